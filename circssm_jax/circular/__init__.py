@@ -1,0 +1,1 @@
+"""Mathematics on the circle. `angles`, `summaries` and `grids` need NumPy alone."""

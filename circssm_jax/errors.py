@@ -1,0 +1,55 @@
+"""What the package raises and warns with, and the checks on plain settings."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """Data, a file or a setting that cannot be used. The message names the cause."""
+
+
+class NumericalError(ArithmeticError):
+    """A computation broke down; no result is returned rather than one holding NaN."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws, or an estimate made from them, should not be trusted yet."""
+
+
+class DataWarning(UserWarning):
+    """The data were read, but in a way that deserves a second look."""
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """Return `value` as an int, or raise `InputError` naming the setting."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} is {value}, above the limit of {most:,}; ask for less")
+    return int(value)
+
+
+def finite_number(name: str, value: Any) -> float:
+    """Return `value` as a finite float, or raise `InputError` naming the setting."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """Return `value` as a positive float, or raise `InputError` naming the setting."""
+    number = finite_number(name, value)
+    if number < 0 or (number == 0 and not or_zero):
+        bound = "zero or more" if or_zero else "above zero"
+        raise InputError(f"{name} must be {bound}, not {value!r}")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Raise `InputError` unless `value` is among `choices`."""
+    if value not in tuple(choices):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

@@ -1,0 +1,46 @@
+"""The accept-or-reject step that the hand-built moves share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def acceptance(log_ratio: Array) -> Array:
+    """The probability of accepting. A proposal whose density is NaN is refused."""
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+
+
+def select(accept: Array, proposed: Any, current: Any) -> Any:
+    """One of two pytrees."""
+    return jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, current)
+
+
+def decide(uniform: Array, log_ratio: Array, proposed: Any, current: Any) -> tuple[Any, Array]:
+    """The next value, and the probability with which the proposal was accepted."""
+    probability = acceptance(log_ratio)
+    return select(uniform < probability, proposed, current), probability
+
+
+def walk(
+    key: Array, evaluate: Callable[[Array], tuple[Array, Any]], start: Array, steps: Array
+) -> tuple[Array, Any, Array]:
+    """Try each of the symmetric `steps` in turn.
+
+    `evaluate` returns a log density and whatever else was costly to compute. Returns the final
+    value, its by-product and the mean acceptance rate.
+    """
+
+    def attempt(current: tuple, row: tuple[Array, Array]) -> tuple[tuple, Array]:
+        proposal = current[0] + row[0]
+        log_density, extra = evaluate(proposal)
+        return decide(row[1], log_density - current[1], (proposal, log_density, extra), current)
+
+    # The start is evaluated as a forced first step, so `evaluate` is compiled only once.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
+    steps = jnp.concatenate([jnp.zeros_like(steps[:1]), steps])
+    uniforms = jax.random.uniform(key, (len(steps),)).at[0].set(-1)
+    (value, _, extra), rates = jax.lax.scan(attempt, (start, *blank), (steps, uniforms))
+    return value, extra, rates[1:].mean()

@@ -1,0 +1,22 @@
+"""Sizes past which the package refuses quickly, before anything large is allocated.
+
+They are read when used, so a program with memory to spare may assign larger values.
+"""
+
+FILE_BYTES = 500_000_000
+"""Largest input file, after decompression."""
+
+SERIES_STEPS = 200_000
+"""Most time steps in one fit, filled gaps included."""
+
+PAPER_STEPS = 2_000
+"""Most time steps, and look-up points, for `method="paper"`, whose cost is cubic."""
+
+HORIZON = 10_000
+"""Furthest forecast, in steps."""
+
+CHAINS = 65_536
+"""Most chains in one fit."""
+
+DRAW_BYTES = 8_000_000_000
+"""Most memory that the kept draws of one call, or one forecast, may need."""

@@ -1,0 +1,76 @@
+"""The time-varying paths a(t) and b(t) as moving averages of independent knots.
+
+A Gaussian process with correlation exp(-Δt²/2ℓ²) is white noise smoothed by a Gaussian bump.
+Knots 0.64ℓ apart, of which only the `WINDOW` nearest matter at any time, reproduce that
+correlation to 1e-4, for every ℓ and any spacing of the times. The knots in the window are
+then a Markov state: that is what makes the solver linear in T, and what a forecast needs.
+
+When ℓ is so short that such knots would outnumber the steps, there is one knot a step, and
+the white part of the process is split off. Since cos² + sin² = 1 it acts as plain noise, so
+the samplers can integrate it out instead of letting it pin the states.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+WINDOW = 10
+_SPACING = 0.64
+_FREQUENCIES = (np.arange(32) + 0.5) * (math.pi / 32)
+_LAGS = np.arange(1, 12)
+
+
+class Basis(NamedTuple):
+    """path(t) = Σ_slot weight[t, slot] · knots[index[t, slot]], plus white noise.
+
+    A knot keeps the slot `index % WINDOW` for as long as it is in the window.
+    """
+
+    index: Array  # (T, WINDOW)
+    weight: Array  # (T, WINDOW)
+    white: Array  # the share of the unit variance that is white
+
+
+def knot_count(steps: int, regular: bool) -> int:
+    """The most knots that `steps` times can reach, whatever the time scale."""
+    return steps + WINDOW if regular else steps * WINDOW
+
+
+def basis(times: Array, time_scale: Array, regular: bool) -> Basis:
+    """The unit-variance basis at `times`, which are whole numbers a step apart if `regular`."""
+    spacing = _SPACING * time_scale
+    rough = regular & (spacing < 1)
+    position = times / jnp.where(rough, 1, spacing)
+    whole = jnp.floor(position)
+    # Knots that no window reaches get no index.
+    advance = jnp.minimum(jnp.diff(whole, prepend=whole[:1]), WINDOW)
+    first = jnp.cumsum(advance.astype(jnp.int32), dtype=jnp.int32)[:, None]
+    place = (jnp.arange(WINDOW, dtype=jnp.int32) - first) % WINDOW
+    offset = (place - (WINDOW // 2 - 1) - (position - whole)[:, None]) * _SPACING
+    bump = math.sqrt(_SPACING * math.sqrt(2 / math.pi)) * jnp.exp(-(offset**2))
+    taps, white = _rough_taps(jnp.minimum(time_scale, 1 / _SPACING))
+    return Basis(first + place, jnp.where(rough, taps[place], bump), jnp.where(rough, white, 0))
+
+
+def _rough_taps(time_scale: Array) -> tuple[Array, Array]:
+    """The filter whose spectrum is the process's, less its lowest value; and that value."""
+    correlation = jnp.exp(-0.5 * (_LAGS / time_scale) ** 2)
+    lowest = 1 + 2 * correlation @ (-1.0) ** _LAGS
+    excess = 2 * (np.cos(np.outer(_FREQUENCIES, _LAGS)) - (-1.0) ** _LAGS) @ correlation
+    # The root changes sign at the highest frequency, so the taps sit at half steps.
+    waves = np.cos(np.outer(np.arange(WINDOW) - (WINDOW - 1) / 2, _FREQUENCIES))
+    taps = waves @ jnp.sqrt(jnp.maximum(excess, 1e-30)) / len(_FREQUENCIES)
+    return taps, jnp.maximum(lowest, 0)
+
+
+def evaluate(basis: Basis, knots: Array) -> Array:
+    """Both paths, (T, 2), from their knots, (count, 2)."""
+    return (basis.weight[..., None] * knots[basis.index]).sum(axis=1)
+
+
+def window_at(basis: Basis, knots: Array, step: Array | int) -> Array:
+    """The knots in the window at one step, oldest first."""
+    return knots[basis.index[step].min() + jnp.arange(WINDOW)]

@@ -1,0 +1,55 @@
+"""Priors. Wherever a scale takes a prior, a plain number fixes it instead."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from circssm_jax.errors import InputError, finite_number, positive_number
+
+
+@dataclass(frozen=True)
+class Normal:
+    """A normal prior for a coefficient. `sd=0` fixes the coefficient at `mean`."""
+
+    mean: float = 0.0
+    sd: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "mean", finite_number("a prior mean", self.mean))
+        object.__setattr__(self, "sd", positive_number("a prior sd", self.sd, or_zero=True))
+
+
+@dataclass(frozen=True)
+class InverseGamma:
+    """The paper's prior for a scale σ: p(σ²) ∝ (σ²)^-(alpha + 2)/2 · exp(-gamma / 2σ²)."""
+
+    alpha: float
+    gamma: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alpha", positive_number("alpha", self.alpha))
+        object.__setattr__(self, "gamma", positive_number("gamma", self.gamma))
+
+
+@dataclass(frozen=True)
+class LogNormal:
+    """A prior for a scale: its logarithm is normal about log(`median`) with sd `spread`."""
+
+    median: float
+    spread: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "median", positive_number("median", self.median))
+        object.__setattr__(self, "spread", positive_number("spread", self.spread))
+
+
+Scale = float | InverseGamma | LogNormal
+
+
+def as_scale(name: str, value: Any) -> Scale:
+    """A prior as it is, or a fixed value checked."""
+    if isinstance(value, InverseGamma | LogNormal):
+        return value
+    number = positive_number(name, value)
+    if not 1e-8 <= number <= 1e8:
+        raise InputError(f"{name} must lie between 1e-8 and 1e8, not {value!r}")
+    return number

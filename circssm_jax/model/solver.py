@@ -1,0 +1,126 @@
+"""The Gaussian part of a regression, solved at a cost linear in T.
+
+Once its noise is straightened, a regression is linear in β and the knots. A Kalman filter
+over (β, the knots in the window) computes the Cholesky factor of the outputs' covariance in
+innovations form, one row a step. The factor gives the marginal likelihood, and one pass back
+through it gives a joint draw of β and both paths.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from circssm_jax.circular import trig
+from circssm_jax.model import knots
+from circssm_jax.model.regression import Parameters, Regression, gp_basis
+
+
+class System(NamedTuple):
+    """output[t] = loading[t] · state[t] + noise, where the state is standard normal."""
+
+    loading: Array  # (T, d): on standardised β, then the window of a, then that of b
+    kept: Array  # (T, d): 0 where a slot takes a new knot after this step, else 1
+    variance: Array  # (T,)
+    index: Array  # (T, WINDOW): the knot in each slot
+
+
+class Factor(NamedTuple):
+    """The Cholesky factor of the outputs' covariance, and the outputs' innovations."""
+
+    gain: Array  # (T, d)
+    variance: Array  # (T,)
+    innovation: Array  # (T,)
+
+
+def design(regression: Regression, inputs: Array) -> Array:
+    """(T, p): the rows h(t, z)."""
+    carriers = jnp.stack([jnp.ones_like(inputs), trig.cos(inputs), trig.sin(inputs)], axis=1)
+    columns = carriers[:, regression.carriers.argmax(axis=1)]
+    return regression.pace[:, None] * regression.features * columns
+
+
+def system(
+    regression: Regression, log_scales: Array, inputs: Array, variance: Array, seen: Array
+) -> System:
+    """The linear system. Steps not `seen` load on nothing and have unit variance."""
+    loading = design(regression, inputs) * regression.beta_sd
+    kept = jnp.ones_like(loading)
+    index = jnp.zeros((len(inputs), 0), jnp.int32)
+    if regression.form.gp:
+        index, weight, _ = gp_basis(regression, log_scales)
+        weight = weight * regression.pace[:, None]
+        stays = index == jnp.roll(index, -1, axis=0)
+        waves = [weight * wave(inputs)[:, None] for wave in (trig.cos, trig.sin)]
+        loading = jnp.concatenate([loading, *waves], axis=1)
+        kept = jnp.concatenate([kept, stays, stays], axis=1)
+    return System(loading * seen[:, None], kept, jnp.where(seen, variance, 1), index)
+
+
+def factorise(system: System, outputs: Array) -> Factor:
+    """Filter forward. `outputs` have the prior mean taken off, and are 0 where not seen."""
+    size = system.loading.shape[1]
+
+    def step(moments: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, Factor]:
+        mean, covariance = moments
+        loading, kept, noise, output = row
+        cross = covariance @ loading
+        variance = cross @ loading + noise
+        innovation = output - mean @ loading
+        gain = cross / variance
+        covariance = (covariance - jnp.outer(cross, gain)) * jnp.outer(kept, kept)
+        moments = (kept * (mean + gain * innovation), covariance + jnp.diag(1 - kept))
+        return moments, Factor(gain, variance, innovation)
+
+    rows = (system.loading, system.kept, system.variance, outputs)
+    return jax.lax.scan(step, (jnp.zeros(size), jnp.eye(size)), rows)[1]
+
+
+def log_marginal(factor: Factor) -> Array:
+    """The outputs' log density with β and the paths integrated out, up to a constant."""
+    return -0.5 * (factor.innovation**2 / factor.variance + jnp.log(factor.variance)).sum()
+
+
+def _innovations(system: System, factor: Factor, outputs: Array) -> Array:
+    """Solve with the factor: the forward substitution."""
+
+    def step(mean: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        loading, kept, gain, output = row
+        innovation = output - (mean * loading).sum()
+        return kept * (mean + gain * innovation), innovation
+
+    rows = (system.loading, system.kept, factor.gain, outputs)
+    return jax.lax.scan(step, jnp.zeros_like(factor.gain[0]), rows)[1]
+
+
+def _back_substitute(system: System, factor: Factor, innovations: Array) -> Array:
+    def step(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        loading, kept, gain, scaled = row
+        later = kept * later
+        solved = scaled - (gain * later).sum()
+        return later + loading * solved, solved
+
+    rows = (system.loading, system.kept, factor.gain, innovations / factor.variance)
+    return jax.lax.scan(step, jnp.zeros_like(factor.gain[0]), rows, reverse=True)[1]
+
+
+def draw(
+    key: Array, regression: Regression, parameters: Parameters, system: System, factor: Factor
+) -> Parameters:
+    """Draw β and the knots from their conditional, by correcting a draw from the prior."""
+    steps, terms = regression.features.shape
+    normals = jax.random.normal(key, (terms + steps + parameters.knots.size,))
+    beta, noise, flat_knots = jnp.split(normals, [terms, terms + steps])
+    new_knots = flat_knots.reshape(parameters.knots.shape)
+    simulated = system.loading[:, :terms] @ beta + jnp.sqrt(system.variance) * noise
+    if regression.form.gp:
+        on_knots = system.loading[:, terms:].reshape(steps, 2, knots.WINDOW).swapaxes(1, 2)
+        simulated += (on_knots * new_knots[system.index]).sum(axis=(1, 2))
+    mismatch = factor.innovation - _innovations(system, factor, simulated)
+    solved = _back_substitute(system, factor, mismatch)
+    beta += solved @ system.loading[:, :terms]
+    if regression.form.gp:
+        new_knots = new_knots.at[system.index].add(on_knots * solved[:, None, None])
+    beta = regression.beta_mean + regression.beta_sd * beta
+    return parameters._replace(beta=beta, knots=new_knots)

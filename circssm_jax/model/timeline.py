@@ -1,0 +1,157 @@
+"""Where a series' rows fall in model time, with unobserved steps inserted across gaps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from circssm_jax import limits
+from circssm_jax.circular.summaries import interpolate
+from circssm_jax.data.series import Series, as_numbers
+from circssm_jax.data.steps import describe_step, parse_step, usual_step
+from circssm_jax.errors import InputError
+from circssm_jax.model.specification import Model
+
+# Rows that share a stamp are put this many steps apart, so that their states may differ.
+_SHORTEST_STEP = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """One entry for each hidden state x_1, ..., x_T.
+
+    Attributes:
+        times: model time in steps, starting from 1.
+        angles: the reading at each step, or NaN.
+        stamps: the user's time at each step.
+        rows: the position of each row of the series among the steps.
+        step: the length of a step in the user's time.
+        regular: whether every step of the series has length 1.
+        covariates: the model's covariates at each step; linear ones standardised.
+        standards: the mean and sd by which each linear covariate was standardised.
+    """
+
+    times: np.ndarray
+    angles: np.ndarray
+    stamps: np.ndarray
+    rows: np.ndarray
+    step: Any
+    regular: bool
+    covariates: Mapping[str, np.ndarray]
+    standards: Mapping[str, tuple[float, float]]
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def filled(self) -> np.ndarray:
+        """The positions of the steps that were inserted."""
+        return np.setdiff1d(np.arange(len(self)), self.rows)
+
+    def ahead(self, horizon: int, covariates: Any = None) -> "Timeline":
+        """The last step and the `horizon` steps after it, given the covariates' future."""
+        future = {} if covariates is None else dict(covariates)
+        values = {}
+        for name, past in self.covariates.items():
+            if name not in future:
+                raise InputError(
+                    f"forecasting needs the next {horizon} values of covariate {name!r}: "
+                    f"pass covariates={{{name!r}: [...]}} (--future FILE at the command line)"
+                )
+            given = _complete(name, as_numbers(future[name], f"future {name!r}", horizon))
+            centre, scale = self.standards.get(name, (0, 1))
+            values[name] = np.concatenate([past[-1:], (given - centre) / scale])
+        steps = np.arange(horizon + 1)
+        stamps = self.stamps[-1] + steps * self.step
+        nothing = np.full(horizon + 1, np.nan)
+        times = self.times[-1] + steps
+        return replace(
+            self, times=times, angles=nothing, stamps=stamps, rows=steps, covariates=values
+        )
+
+    def window(self, start: int, stop: int, known: int) -> "Timeline":
+        """Steps `start` to `stop` alone, with covariates standardised on the first `known`."""
+        steps = slice(start, stop)
+        values = {name: column[steps] for name, column in self.covariates.items()}
+        for name in self.standards:
+            centre, scale = _standard(values[name][:known])
+            values[name] = (values[name] - centre) / scale
+        return replace(
+            self,
+            times=self.times[steps] - self.times[start] + 1,
+            angles=self.angles[steps],
+            stamps=self.stamps[steps],
+            rows=np.arange(stop - start),
+            covariates=values,
+        )
+
+
+def lay_out(series: Series, model: Model) -> Timeline:
+    """Place the series in model time. A gap of about n steps is cut into n equal ones."""
+    stamps, step, lengths = _step_lengths(series, model)
+    pieces = np.maximum(np.round(lengths), 1)
+    if pieces.sum() + 1 > limits.SERIES_STEPS:
+        raise InputError(
+            f"the series spans {pieces.sum() + 1:,.0f} steps of {describe_step(step)}, above the "
+            f"limit of {limits.SERIES_STEPS:,}: select a range, resample, or set a longer step"
+        )
+    rows = np.concatenate([[0], np.cumsum(pieces)]).astype(int)
+    positions = np.arange(rows[-1] + 1)
+    row_times = np.concatenate([[1.0], 1 + np.cumsum(lengths)])
+    times = np.interp(positions, rows, row_times)
+    regular = np.allclose(lengths, pieces, rtol=0, atol=1e-6)
+    if regular:
+        times = positions + 1.0
+    angles = np.full(len(times), np.nan)
+    angles[rows] = series.angles
+
+    row_before = np.searchsorted(rows, positions, side="right") - 1
+    piece = np.append(np.diff(stamps) / pieces, step)
+    all_stamps = stamps[row_before] + (positions - rows[row_before]) * piece[row_before]
+    covariates, standards = _covariates(series, model, times, rows)
+    all_stamps = all_stamps.astype(stamps.dtype)
+    return Timeline(times, angles, all_stamps, rows, step, regular, covariates, standards)
+
+
+def _step_lengths(series: Series, model: Model) -> tuple[np.ndarray, Any, np.ndarray]:
+    if series.times is None:
+        if model.step not in (None, "row"):
+            raise InputError(f"step={model.step!r} needs times, and the series has none")
+        return np.arange(1, len(series) + 1), 1, np.ones(len(series) - 1)
+    if model.step == "row":
+        return series.times, usual_step(series.times), np.ones(len(series) - 1)
+    step = usual_step(series.times) if model.step is None else parse_step(model.step, series.times)
+    return series.times, step, np.maximum(np.diff(series.times) / step, _SHORTEST_STEP)
+
+
+def _covariates(
+    series: Series, model: Model, times: np.ndarray, rows: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, tuple[float, float]]]:
+    circular = {*model.observation.circular_covariates, *model.evolution.circular_covariates}
+    covariates, standards = {}, {}
+    for name in model.covariate_names:
+        if name not in series.covariates:
+            raise InputError(f"the model uses covariate {name!r}, which the series lacks")
+        values = _complete(name, series.covariates[name])
+        if name not in circular:
+            centre, scale = standards[name] = _standard(values)
+            covariates[name] = np.interp(times, times[rows], (values - centre) / scale)
+        elif np.abs(values).max() > 7:
+            raise InputError(f"circular covariate {name!r} looks like degrees: give radians")
+        else:
+            covariates[name] = interpolate(times, times[rows], values)
+    return covariates, standards
+
+
+def _standard(values: np.ndarray) -> tuple[float, float]:
+    return float(values.mean()), float(values.std()) if np.ptp(values) > 0 else 1.0
+
+
+def _complete(name: str, values: np.ndarray) -> np.ndarray:
+    if np.isnan(values).any():
+        raise InputError(
+            f"covariate {name!r} is missing at position {np.isnan(values).argmax()}: "
+            "fill it in, or drop that row"
+        )
+    return values
