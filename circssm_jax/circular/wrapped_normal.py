@@ -5,63 +5,84 @@ series. Switching at variance 1 keeps the relative error under 1e-8 for every σ
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import erfc, ndtr, ndtri
+from jax.scipy.special import ndtr, ndtri
+from scipy.special import erfcx
 
 from circssm_jax.circular.angles import TAU, signed
 from circssm_jax.circular.trig import cos_of_arc
 
 _NARROW = 1.0
-_HARMONICS = 6
+_HARMONICS = np.arange(1, 7)
 _IMAGES = 7
 
-
-def _fourier_series(arc: Array, variance: Array) -> Array:
-    decay = jnp.exp(-0.5 * jnp.maximum(variance, _NARROW))
-    first = cos_of_arc(arc)
-    previous, harmonic = jnp.ones_like(first), first
-    amplitude, ratio = decay, decay
-    total = 0.5 + amplitude * harmonic
-    for _ in range(_HARMONICS - 1):
-        previous, harmonic = harmonic, 2 * first * harmonic - previous
-        ratio = ratio * decay * decay
-        amplitude = amplitude * ratio
-        total = total + amplitude * harmonic
-    return total * (1 / math.pi)
+# erfc(z) = exp(-z²)·t·P(2t - 1) with t = 3/(3 + z), to a relative 1e-11 for z ≥ 0.
+_ERFC_SERIES = np.polynomial.chebyshev.cheb2poly(
+    np.polynomial.chebyshev.chebinterpolate(lambda u: erfcx(6 / (u + 1) - 3) * 2 / (u + 1), 14)
+)[::-1].tolist()
 
 
-def density(residual: Array, variance: Array) -> Array:
-    """The density per radian."""
+def _erfc(z: Array) -> Array:
+    """A third of the code and the time of XLA's own."""
+    t = 3 / (3 + jnp.abs(z))
+    total = jnp.zeros_like(t)
+    for coefficient in _ERFC_SERIES:
+        total = total * (2 * t - 1) + coefficient
+    tail = total * t * jnp.exp(-z * z)
+    return jnp.where(z < 0, 2 - tail, tail)
+
+
+def _fourier_series(arc: Array, weights: Array, variances: Array) -> Array:
+    """Sum over the first axis of `weights` and `variances`, by Clenshaw's recurrence."""
+    squares = _HARMONICS.reshape(-1, *[1] * variances.ndim) ** 2
+    amplitudes = (weights * jnp.exp(-0.5 * squares * variances)).sum(axis=1)
+    cos = cos_of_arc(arc)
+    current, later = jnp.zeros_like(cos), jnp.zeros_like(cos)
+    for harmonic in reversed(range(len(_HARMONICS))):
+        current, later = amplitudes[harmonic] + 2 * cos * current - later, current
+    return (0.5 * weights.sum(axis=0) + cos * current - later) * (1 / math.pi)
+
+
+def mixture_density(
+    residual: Array, weights: Sequence[float], variances: Array, width: Array | None = None
+) -> Array:
+    """The density per radian of a mixture whose variances lie along their first axis.
+
+    With a `width`, it is the mean density over the arc that rounds to the reading.
+    """
     arc = jnp.abs(signed(residual))
-    rate = -0.5 / variance
-    images = jnp.exp(rate * arc**2) + jnp.exp(rate * (TAU - arc) ** 2)
-    narrow = images * jax.lax.rsqrt(TAU * variance)
-    return jnp.where(variance < _NARROW, narrow, _fourier_series(arc, variance))
+    shares = jnp.array(weights).reshape(-1, *[1] * (variances.ndim - 1))
+    narrow = variances < _NARROW
+    # Everywhere but in the nearest image, rounding acts by adding its variance.
+    blurred = variances if width is None else variances + width**2 / 12
+    total = _fourier_series(arc, jnp.where(narrow, 0, shares), blurred)
+    rate, height = -0.5 / blurred, narrow * shares * jax.lax.rsqrt(TAU * blurred)
+    if width is not None:
+        slope = jax.lax.rsqrt(2 * variances)
+        half = jnp.maximum(slope * width / 2, 0.002)  # any thinner, and the difference cancels
+        cell_height = narrow * shares * slope / (4 * half)
+    for c in range(len(weights)):
+        total += height[c] * jnp.exp(rate[c] * (TAU - arc) ** 2)
+        if width is None:
+            total += height[c] * jnp.exp(rate[c] * arc**2)
+        else:
+            middle = arc * slope[c]
+            total += cell_height[c] * (_erfc(middle - half[c]) - _erfc(middle + half[c]))
+    return total
 
 
 def log_density(residual: Array, variance: Array) -> Array:
-    """The log density, which stays finite however far out the residual is."""
-    arc = jnp.abs(signed(residual))
+    """The log density per radian, which stays finite however far out the residual is."""
+    arc, variance = jnp.abs(signed(jnp.asarray(residual))), jnp.asarray(variance)
     far_image = jnp.log1p(jnp.exp(-TAU * (math.pi - arc) / variance))
     narrow = far_image - 0.5 * (arc**2 / variance + jnp.log(TAU * variance))
-    return jnp.where(variance < _NARROW, narrow, jnp.log(_fourier_series(arc, variance)))
-
-
-def rounded_density(residual: Array, variance: Array, width: Array) -> Array:
-    """The mean density over the arc of `width` that rounds to the reading."""
-    arc = jnp.abs(signed(residual))
-    rate = jax.lax.rsqrt(2 * variance)
-
-    def beyond(edge: Array) -> Array:
-        return erfc((edge - width / 2) * rate) - erfc((edge + width / 2) * rate)
-
-    exact = (beyond(arc) + beyond(TAU - arc)) * (0.5 / width)
-    # The difference above cancels for a thin cell, which only adds its variance.
-    thin = (width**2 < 0.01 * variance) | (variance > _NARROW)
-    return jnp.where(thin, density(residual, variance + width**2 / 12), exact)
+    wide = _fourier_series(arc, jnp.ones_like(variance)[None], jnp.maximum(variance, _NARROW)[None])
+    return jnp.where(variance < _NARROW, narrow, jnp.log(wide))
 
 
 def pick(uniform: Array, weights: Array) -> Array:

@@ -25,22 +25,22 @@ def decide(uniform: Array, log_ratio: Array, proposed: Any, current: Any) -> tup
 
 
 def walk(
-    key: Array, evaluate: Callable[[Array], tuple[Array, Any]], start: Array, steps: Array
-) -> tuple[Array, Any, Array]:
+    key: Array, evaluate: Callable[[Any], tuple[Array, Any]], start: Any, steps: Any
+) -> tuple[Any, Any, Array]:
     """Try each of the symmetric `steps` in turn.
 
     `evaluate` returns a log density and whatever else was costly to compute. Returns the final
-    value, its by-product and the mean acceptance rate.
+    value, its by-product and each step's acceptance rate.
     """
 
     def attempt(current: tuple, row: tuple[Array, Array]) -> tuple[tuple, Array]:
-        proposal = current[0] + row[0]
+        proposal = jax.tree.map(jnp.add, current[0], row[0])
         log_density, extra = evaluate(proposal)
         return decide(row[1], log_density - current[1], (proposal, log_density, extra), current)
 
     # The start is evaluated as a forced first step, so `evaluate` is compiled only once.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))
-    steps = jnp.concatenate([jnp.zeros_like(steps[:1]), steps])
-    uniforms = jax.random.uniform(key, (len(steps),)).at[0].set(-1)
+    uniforms = jnp.append(-1.0, jax.random.uniform(key, (len(jax.tree.leaves(steps)[0]),)))
+    steps = jax.tree.map(lambda step: jnp.concatenate([jnp.zeros_like(step[:1]), step]), steps)
     (value, _, extra), rates = jax.lax.scan(attempt, (start, *blank), (steps, uniforms))
-    return value, extra, rates[1:].mean()
+    return value, extra, rates[1:]

@@ -45,9 +45,11 @@ def basis(times: Array, time_scale: Array, regular: bool) -> Basis:
     rough = regular & (spacing < 1)
     position = times / jnp.where(rough, 1, spacing)
     whole = jnp.floor(position)
-    # Knots that no window reaches get no index.
-    advance = jnp.minimum(jnp.diff(whole, prepend=whole[:1]), WINDOW)
-    first = jnp.cumsum(advance.astype(jnp.int32), dtype=jnp.int32)[:, None]
+    if regular:
+        first = (whole - whole[0]).astype(jnp.int32)[:, None]
+    else:  # knots that no window reaches get no index
+        advance = jnp.minimum(jnp.diff(whole, prepend=whole[:1]), WINDOW)
+        first = jnp.cumsum(advance.astype(jnp.int32), dtype=jnp.int32)[:, None]
     place = (jnp.arange(WINDOW, dtype=jnp.int32) - first) % WINDOW
     offset = (place - (WINDOW // 2 - 1) - (position - whole)[:, None]) * _SPACING
     bump = math.sqrt(_SPACING * math.sqrt(2 / math.pi)) * jnp.exp(-(offset**2))
@@ -58,11 +60,11 @@ def basis(times: Array, time_scale: Array, regular: bool) -> Basis:
 def _rough_taps(time_scale: Array) -> tuple[Array, Array]:
     """The filter whose spectrum is the process's, less its lowest value; and that value."""
     correlation = jnp.exp(-0.5 * (_LAGS / time_scale) ** 2)
-    lowest = 1 + 2 * correlation @ (-1.0) ** _LAGS
-    excess = 2 * (np.cos(np.outer(_FREQUENCIES, _LAGS)) - (-1.0) ** _LAGS) @ correlation
+    lowest = 1 + 2 * (correlation * (-1.0) ** _LAGS).sum()
+    excess = 2 * ((np.cos(np.outer(_FREQUENCIES, _LAGS)) - (-1.0) ** _LAGS) * correlation).sum(1)
     # The root changes sign at the highest frequency, so the taps sit at half steps.
     waves = np.cos(np.outer(np.arange(WINDOW) - (WINDOW - 1) / 2, _FREQUENCIES))
-    taps = waves @ jnp.sqrt(jnp.maximum(excess, 1e-30)) / len(_FREQUENCIES)
+    taps = (waves * jnp.sqrt(jnp.maximum(excess, 1e-30))).mean(axis=1)
     return taps, jnp.maximum(lowest, 0)
 
 

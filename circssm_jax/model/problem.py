@@ -97,7 +97,8 @@ def pad(problem: Problem, steps: int) -> Problem:
 
     def padded(old: Regression) -> Regression:
         times: Any = np.append(old.times, old.times[-1] + np.arange(1, extra + 1))
-        return dataclasses.replace(old, times=times, **longer(old, "features", "pace", "span"))
+        per_step = ("features", "pace") if len(old.span) == 1 else ("features", "pace", "span")
+        return dataclasses.replace(old, times=times, **longer(old, *per_step))
 
     return problem._replace(
         observation=padded(problem.observation),

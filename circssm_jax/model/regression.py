@@ -58,7 +58,7 @@ class Regression:
     times: Array  # (T,)
     features: Array  # (T, p): each coefficient's function of time
     pace: Array  # (T,): what multiplies the mean's terms, the step length for a drift
-    span: Array  # (T,): what multiplies the noise variance
+    span: Array  # (T,), or (1,) if constant: what multiplies the noise variance
     beta_mean: Array  # (p,)
     beta_sd: Array  # (p,)
     scale_prior: ScalePrior
@@ -85,7 +85,12 @@ class Curve(NamedTuple):
     offset: Array  # (T,)
     cos: Array  # (T,)
     sin: Array  # (T,)
-    variances: Array  # (components, T)
+    variances: Array  # (components, T), or (components, 1) if constant
+
+    def spelled_out(self) -> "Curve":
+        """The curve with variances for every step."""
+        shape = (len(self.variances), len(self.offset))
+        return self._replace(variances=jnp.broadcast_to(self.variances, shape))
 
 
 def lay_regression(
@@ -99,7 +104,7 @@ def lay_regression(
     added += [values[name] for name in equation.covariates]
     ones = np.ones_like(times)
     features = np.stack([ones, times, ones, ones, *(f for f in added for _ in range(3))], axis=1)
-    span = np.diff(times, prepend=times[0] - 1) if evolves else ones
+    span = np.diff(times, prepend=times[0] - 1) if evolves and not timeline.regular else ones[:1]
     mean, sd = np.array([(prior.mean, prior.sd) for prior in equation.coefficients]).T
     gp = equation.amplitude is not None
     form = Form(
@@ -112,7 +117,7 @@ def lay_regression(
         learned=equation.learned,
         bare=not (gp or mean.any() or sd.any()),
     )
-    pace = span if equation.degree == 1 else ones
+    pace = ones * span if equation.degree == 1 else ones
     arrays = (times, features, pace, span, mean, sd, scales.scale_prior(equation), rounding)
     return Regression(form, *jax.tree.map(np.asarray, arrays))
 
@@ -141,7 +146,7 @@ def gp_basis(regression: Regression, log_scales: Array) -> knots.Basis:
 
 
 def noise_variances(regression: Regression, log_scales: Array) -> Array:
-    """(components, T): the noise's variances, with the white part of the GP folded in."""
+    """The noise components' variances, with the white part of the GP folded in."""
     form = regression.form
     log_ratio = jax.nn.softplus(log_scales[TAILS])
     powers = np.array(_TAIL_POWERS if form.heavy else (0,))
@@ -158,7 +163,7 @@ def gp_paths(regression: Regression, parameters: Parameters) -> Array:
 
 def curve_from_paths(regression: Regression, beta: Array, paths: Array, log_scales: Array) -> Curve:
     """The curve for given coefficients and paths."""
-    offset, cos, sin = (regression.features @ (beta[:, None] * regression.carriers)).T
+    offset, cos, sin = (regression.features * beta * regression.carriers.T[:, None]).sum(axis=2)
     pace = regression.pace
     variances = noise_variances(regression, log_scales)
     return Curve(pace * offset, pace * (cos + paths[:, 0]), pace * (sin + paths[:, 1]), variances)
@@ -183,21 +188,17 @@ def density_floor(like: Array) -> float:
     return 1e-150 if like.dtype == jnp.float64 else 1e-18
 
 
-def component_densities(regression: Regression, variances: Array, residual: Array) -> list[Array]:
-    """Each noise component's weight times its density at `residual`."""
-
-    def one(variance: Array) -> Array:
-        if regression.form.rounded:
-            return wrapped_normal.rounded_density(residual, variance, regression.rounding)
-        return wrapped_normal.density(residual, variance)
-
-    return [weight * one(variances[c]) for c, weight in enumerate(regression.form.weights)]
+def _mixture(
+    regression: Regression, weights: tuple[float, ...], variances: Array, residual: Array
+) -> Array:
+    width = regression.rounding if regression.form.rounded else None
+    return wrapped_normal.mixture_density(residual, weights, variances, width)
 
 
 def noise_density(regression: Regression, variances: Array, residual: Array) -> Array:
     """The density of the noise, with wraps, components and rounding summed out."""
-    parts = component_densities(regression, variances, residual)
-    return sum(parts[1:], start=parts[0]) + density_floor(residual)
+    density = _mixture(regression, regression.form.weights, variances, residual)
+    return density + density_floor(residual)
 
 
 def output_density(regression: Regression, curve: Curve, inputs: Array, outputs: Array) -> Array:
@@ -216,7 +217,8 @@ def straighten(
     component_key, wrap_key, rounding_key = jax.random.split(key, 3)
     component = jnp.zeros(residual.shape, int)
     if regression.form.heavy:
-        weights = jnp.stack(component_densities(regression, variances, residual))
+        each = _mixture(regression, (1.0,), variances[None], residual)
+        weights = np.array(regression.form.weights)[:, None] * each
         component = wrapped_normal.pick(jax.random.uniform(component_key, residual.shape), weights)
     variance = chosen_variance(variances, component)
     if not regression.form.rounded:
@@ -229,13 +231,13 @@ def straighten(
 
 def chosen_variance(variances: Array, component: Array) -> Array:
     """The variance of the given component at each step."""
-    return jnp.take_along_axis(variances, component[None], axis=0)[0]
+    return jnp.where(component == jnp.arange(len(variances))[:, None], variances, 0).sum(axis=0)
 
 
-def sample_noise(key: Array, form: Form, variances: Array) -> Array:
+def sample_noise(key: Array, form: Form, curve: Curve) -> Array:
     """Draw the noise on the line at each step."""
     component_key, normal_key = jax.random.split(key)
-    uniform = jax.random.uniform(component_key, variances.shape[1:])
+    uniform = jax.random.uniform(component_key, curve.offset.shape)
     component = wrapped_normal.pick(uniform, jnp.array(form.weights)[:, None])
-    sd = jnp.sqrt(chosen_variance(variances, component))
+    sd = jnp.sqrt(chosen_variance(curve.variances, component))
     return sd * jax.random.normal(normal_key, sd.shape)

@@ -68,7 +68,7 @@ def _evolve(key: Array, form: Form, curve: Curve, start: Array) -> tuple[Array, 
         state = wrap(mean + row[1])
         return state, (state, mean)
 
-    rows = (curve._replace(variances=curve.variances.T), sample_noise(key, form, curve.variances))
+    rows = (jax.tree.map(jnp.transpose, curve.spelled_out()), sample_noise(key, form, curve))
     return jax.lax.scan(step, start, rows)[1]
 
 
@@ -76,7 +76,7 @@ def observe(key: Array, regression: Regression, curve: Curve, states: Array) -> 
     """Draw a reading of each state."""
     form = regression.form
     noise_key, rounding_key = jax.random.split(key)
-    exact = mean_at(form, curve, states) + sample_noise(noise_key, form, curve.variances)
+    exact = mean_at(form, curve, states) + sample_noise(noise_key, form, curve)
     # The marks of the scale may lie anywhere, so the rounding error is uniform.
     error = regression.rounding * (jax.random.uniform(rounding_key, exact.shape) - 0.5)
     return wrap(exact + error)
@@ -105,7 +105,8 @@ def sample_future(key: Array, ahead: Problem, end: Position) -> Future:
             count = knots.knot_count(len(regression.times), regression.form.regular)
             fresh = jax.random.normal(key, (count - knots.WINDOW, 2))
             parameters = parameters._replace(knots=jnp.concatenate([parameters.knots, fresh]))
-        return jax.tree.map(lambda values: values[..., 1:], curve_of(regression, parameters))
+        curve = curve_of(regression, parameters).spelled_out()
+        return jax.tree.map(lambda values: values[..., 1:], curve)
 
     reading = continued(keys[0], ahead.observation, end.observation)
     motion = continued(keys[1], ahead.evolution, end.evolution)

@@ -10,11 +10,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from circssm_jax.circular import trig
 from circssm_jax.model import knots
-from circssm_jax.model.regression import Parameters, Regression, gp_basis
+from circssm_jax.model.regression import (
+    Parameters,
+    Regression,
+    chosen_variance,
+    curve_of,
+    gp_basis,
+    mean_at,
+    noise_variances,
+    straighten,
+)
+from circssm_jax.xla import one_kernel
 
 
 class System(NamedTuple):
@@ -41,7 +52,7 @@ def design(regression: Regression, inputs: Array) -> Array:
     return regression.pace[:, None] * regression.features * columns
 
 
-def system(
+def _system(
     regression: Regression, log_scales: Array, inputs: Array, variance: Array, seen: Array
 ) -> System:
     """The linear system. Steps not `seen` load on nothing and have unit variance."""
@@ -58,23 +69,52 @@ def system(
     return System(loading * seen[:, None], kept, jnp.where(seen, variance, 1), index)
 
 
-def factorise(system: System, outputs: Array) -> Factor:
+@one_kernel
+def _factorise(system: System, outputs: Array) -> Factor:
     """Filter forward. `outputs` have the prior mean taken off, and are 0 where not seen."""
     size = system.loading.shape[1]
 
     def step(moments: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, Factor]:
         mean, covariance = moments
         loading, kept, noise, output = row
-        cross = covariance @ loading
-        variance = cross @ loading + noise
-        innovation = output - mean @ loading
+        cross = (covariance * loading[:, None]).sum(axis=0)
+        variance = (cross * loading).sum() + noise
+        innovation = output - (mean * loading).sum()
         gain = cross / variance
         covariance = (covariance - jnp.outer(cross, gain)) * jnp.outer(kept, kept)
-        moments = (kept * (mean + gain * innovation), covariance + jnp.diag(1 - kept))
+        moments = (kept * (mean + gain * innovation), covariance + np.eye(size) * (1 - kept))
         return moments, Factor(gain, variance, innovation)
 
     rows = (system.loading, system.kept, system.variance, outputs)
     return jax.lax.scan(step, (jnp.zeros(size), jnp.eye(size)), rows)[1]
+
+
+class Line(NamedTuple):
+    """An equation's outputs once its noise is straightened."""
+
+    outputs: Array  # unwrapped and unrounded
+    component: Array
+
+
+def straightened(
+    key: Array, regression: Regression, parameters: Parameters, inputs: Array, outputs: Array
+) -> Line:
+    """Draw the wraps, rounding errors and noise components."""
+    curve = curve_of(regression, parameters)
+    mean = mean_at(regression.form, curve, inputs)
+    residual, component = straighten(key, regression, curve.variances, outputs - mean)
+    return Line(mean + residual, component)
+
+
+def solve(
+    regression: Regression, log_scales: Array, inputs: Array, line: Line, counts: Array
+) -> tuple[System, Factor]:
+    """Set up and factorise the linear system for straightened outputs."""
+    variance = chosen_variance(noise_variances(regression, log_scales), line.component)
+    linear = _system(regression, log_scales, inputs, variance, counts)
+    prior_mean = (design(regression, inputs) * regression.beta_mean).sum(axis=1)
+    centred = line.outputs - regression.form.degree * inputs - prior_mean
+    return linear, _factorise(linear, jnp.where(counts, centred, 0))
 
 
 def log_marginal(factor: Factor) -> Array:
@@ -82,6 +122,7 @@ def log_marginal(factor: Factor) -> Array:
     return -0.5 * (factor.innovation**2 / factor.variance + jnp.log(factor.variance)).sum()
 
 
+@one_kernel
 def _innovations(system: System, factor: Factor, outputs: Array) -> Array:
     """Solve with the factor: the forward substitution."""
 
@@ -94,6 +135,7 @@ def _innovations(system: System, factor: Factor, outputs: Array) -> Array:
     return jax.lax.scan(step, jnp.zeros_like(factor.gain[0]), rows)[1]
 
 
+@one_kernel
 def _back_substitute(system: System, factor: Factor, innovations: Array) -> Array:
     def step(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         loading, kept, gain, scaled = row

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from circssm_jax.circular import von_mises
+from circssm_jax.model import scales
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import Curve, curve_of, output_density
 from circssm_jax.model.simulation import Position
@@ -13,6 +14,12 @@ def curves(position: Position, problem: Problem) -> tuple[Curve, Curve]:
     """The observation's curve and the evolution's."""
     reading = curve_of(problem.observation, position.observation)
     return reading, curve_of(problem.evolution, position.evolution)
+
+
+def log_scale_prior(log_scales: Array, problem: Problem) -> Array:
+    """The log prior of both equations' log scales, (2, 4)."""
+    reading = scales.log_prior(problem.observation.scale_prior, log_scales[0])
+    return reading + scales.log_prior(problem.evolution.scale_prior, log_scales[1])
 
 
 def equation_data(x: Array, problem: Problem) -> tuple[tuple[Array, Array, Array], ...]:

@@ -84,7 +84,7 @@ def forward(lattice: Lattice, both: tuple[Curve, Curve], problem: Problem) -> Fi
     first = jnp.exp(start - peak) * arcs[:, 0]
     weights = jnp.concatenate([first[None], jax.lax.scan(step, first, kernel)[1]])
     totals = weights.sum(axis=1)
-    return Filtered(weights / totals[:, None], jnp.log(totals).at[0].add(peak))
+    return Filtered(weights / totals[:, None], jnp.log(totals) + peak * (np.arange(len(totals)) == 0))
 
 
 def backward(
@@ -102,7 +102,7 @@ def backward(
         return state, state
 
     last = points[pick(uniforms[-1], filtered.probabilities[-1]), -1]
-    rows = (points.T[:-1], means.T, motion.variances.T, filtered.probabilities[:-1])
+    rows = (points.T[:-1], means.T, motion.spelled_out().variances.T, filtered.probabilities[:-1])
     _, x = jax.lax.scan(step, last, (*rows, problem.active, uniforms[:-1]), reverse=True)
     return wrap(jnp.append(x, last))
 

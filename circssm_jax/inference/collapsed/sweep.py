@@ -11,6 +11,7 @@ from circssm_jax.inference.collapsed import (
     lattice,
     marginal,
     noise,
+    stretch,
     symmetries,
     tents,
     transport,
@@ -19,8 +20,7 @@ from circssm_jax.inference.collapsed.tuning import Tuning, adapt, initial_tuning
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import sample_parameters
 from circssm_jax.model.simulation import Position
-
-_ANCHORED_ROUNDS = 3
+from circssm_jax.xla import light_key, one_kernel
 
 
 class State(NamedTuple):
@@ -40,7 +40,7 @@ class Info(NamedTuple):
 
 def init(key: Array, problem: Problem, warmup: Array | int = 0) -> State:
     """Start from the prior of the parameters, with the states scattered."""
-    keys = jax.random.split(key, 3)
+    keys = jax.random.split(light_key(key), 3)
     position = Position(
         lattice.scatter(keys[0], problem),
         sample_parameters(keys[1], problem.observation),
@@ -50,36 +50,41 @@ def init(key: Array, problem: Problem, warmup: Array | int = 0) -> State:
     return State(position, tuning, jnp.int32(0), jnp.int32(warmup))
 
 
+def _update_noises(
+    key: Array, position: Position, problem: Problem, tuning: Tuning
+) -> tuple[Position, dict[str, Array]]:
+    keys = jax.random.split(key, 3)
+    position, rates = transport.update_scales(keys[2], position, problem, tuning)
+    for equation in (0, 1):
+        position, rate = noise.update_noise(keys[equation], position, problem, tuning, equation)
+        rates |= rate
+    return position, rates
+
+
 def step(key: Array, state: State, problem: Problem) -> tuple[State, Info]:
     """Update every unknown once or more."""
     position, tuning = state.position, state.tuning
-    keys = jax.random.split(key, 7)
+    keys = jax.random.split(light_key(key), 8)
     rates: dict[str, Array] = {}
     if problem.anchored:
-        position = lattice.update_states(keys[0], position, problem)
+        position = one_kernel(lattice.update_states)(keys[0], position, problem)
     else:
-        position, rates = marginal.update_parameters(keys[0], position, problem, tuning)
-
-    def local_round(position: Position, key: Array) -> tuple[Position, dict[str, Array]]:
-        keys = jax.random.split(key, 4)
-        position = tents.update_states(keys[0], position, problem)
-        position, rates = transport.update_scales(keys[1], position, problem, tuning)
-        for equation in (0, 1):
-            position, rate = noise.update_noise(keys[2 + equation], position, problem, tuning, equation)
-            rates |= rate
-        return position, rates
-
-    rounds = jax.random.split(keys[1], _ANCHORED_ROUNDS if problem.anchored else 1)
-    position, local_rates = jax.lax.scan(local_round, position, rounds)
-    rates |= jax.tree.map(jnp.mean, local_rates)
-    for equation in (0, 1):
-        position, rate = gaussian.update_regression(keys[2 + equation], position, problem, tuning, equation)
+        position, rates = one_kernel(marginal.update_parameters)(keys[0], position, problem, tuning)
+    position = one_kernel(tents.update_states)(keys[1], position, problem)
+    position, rate = one_kernel(_update_noises)(keys[2], position, problem, tuning)
+    rates |= rate
+    if problem.observation.form.degree == 0:
+        position, rate = stretch.update_path(keys[3], position, problem, tuning)
         rates |= rate
-    position = symmetries.update_aliases(keys[4], position, problem)
-    position = symmetries.update_reflection(keys[5], position, problem)
+    else:
+        for i in (0, 1):
+            position, rate = gaussian.update_regression(keys[3 + i], position, problem, tuning, i)
+            rates |= rate
+    position = symmetries.update_aliases(keys[5], position, problem)
+    position = symmetries.update_reflection(keys[6], position, problem)
     # Steps past the end get fresh lattices, which is what lets SMC take them in later.
     in_series = jnp.append(True, problem.active)
-    x = jnp.where(in_series, position.x, lattice.scatter(keys[6], problem))
+    x = jnp.where(in_series, position.x, lattice.scatter(keys[7], problem))
 
     gain = jnp.where(state.sweeps < state.warmup, (state.sweeps + 10.0) ** -0.6, 0)
     tuning = adapt(tuning, position.log_scales.ravel(), rates, gain)

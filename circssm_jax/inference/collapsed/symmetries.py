@@ -30,7 +30,7 @@ def update_aliases(key: Array, position: Position, problem: Problem) -> Position
     drawn = mean + wrapped_normal.unwrap(key, value - mean, jnp.where(aliased, sd**2, 1))
     for equation, new in enumerate(jnp.where(aliased, drawn, value)):
         parameters = position.parameters[equation]
-        beta = parameters.beta.at[:2].set(new)
+        beta = jnp.append(new, parameters.beta[2:])
         position = position.replace(equation, parameters._replace(beta=beta))
     return position
 

@@ -26,6 +26,14 @@ def _stiffness(regression: Regression, curve: Curve, counts: Array) -> tuple[Arr
     return precision, precision * (curve.cos**2 + curve.sin**2) / 2
 
 
+def _running_totals(values: Array, restart: Array) -> Array:
+    def step(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = jnp.where(row[1], 0, total) + row[0]
+        return total, total
+
+    return jax.lax.scan(step, jnp.zeros(()), (values, restart))[1]
+
+
 def update_states(key: Array, position: Position, problem: Problem) -> Position:
     """Metropolis: shift even sites, odd sites, then tents of random lengths."""
     both = curves(position, problem)
@@ -38,26 +46,29 @@ def update_states(key: Array, position: Position, problem: Problem) -> Position:
     rounds = 4 if degree == 1 else 2
     block_key, site_key = jax.random.split(key)
     shape = jax.random.uniform(block_key, (2, rounds))
-    lengths = jnp.round(3 * (_LONGEST_BLOCK / 3) ** shape[0] ** 2).astype(int).at[:2].set(2)
-    offsets = (shape[1] * lengths).astype(int).at[:2].set(jnp.arange(2))
+    lengths = jnp.round(3 * (_LONGEST_BLOCK / 3) ** shape[0] ** 2).astype(int)
+    turn = jnp.arange(rounds)
+    offsets = jnp.where(turn < 2, turn, (shape[1] * lengths).astype(int))
+    lengths = jnp.where(turn < 2, 2, lengths)
     blocks = len(sites) // 2 + 2
 
     def move(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, None]:
         x, densities = carry
         length, offset, (direction, size, uniform) = row
         block, place = jnp.divmod(sites + offset, length)
+        block_end = jnp.minimum(sites - place + length - 1, len(sites) - 1)
         tent = jnp.minimum(place, length - place) / (length // 2)
 
         def per_block(at_site: Array, into_next: Array) -> Array:
-            return jax.ops.segment_sum(at_site + jnp.append(into_next, 0), block, blocks, True)
+            return _running_totals(at_site + jnp.append(into_next, 0), place == 0)[block_end]
 
         precision = per_block(own * tent**2, motion * (tent[1:] - degree * tent[:-1]) ** 2)
         # The noise may be heavy-tailed, so the size of the step is spread widely.
-        reach = jnp.exp(2.4 * size - 0.4) * jax.lax.rsqrt(precision + 0.3)
-        proposal = wrap(x + tent * (reach * (2 * direction - 1))[block])
+        reach = (jnp.exp(2.4 * size - 0.4) * (2 * direction - 1))[block]
+        proposal = wrap(x + tent * reach * jax.lax.rsqrt(precision + 0.3))
         proposed = step_log_densities(proposal, both, problem)
         change = proposed - densities
-        accept = (uniform < acceptance(per_block(change[0], change[1, 1:])))[block]
+        accept = uniform[block] < acceptance(per_block(change[0], change[1, 1:]))
         kept = jnp.where(jnp.stack([accept, jnp.roll(accept, 1)]), proposed, densities)
         return (jnp.where(accept, proposal, x), kept), None
 

@@ -13,11 +13,10 @@ from jax import Array
 
 from circssm_jax.circular import trig, wrapped_normal
 from circssm_jax.circular.angles import wrap
-from circssm_jax.inference.collapsed.density import curves, equation_data
+from circssm_jax.inference.collapsed.density import curves, equation_data, log_scale_prior
 from circssm_jax.inference.collapsed.noise import NOISE_SCALES
 from circssm_jax.inference.collapsed.tuning import Tuning, scale_steps
 from circssm_jax.inference.metropolis import walk
-from circssm_jax.model import scales
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import chosen_variance, mean_at, noise_variances, straighten
 from circssm_jax.model.simulation import Position
@@ -72,7 +71,7 @@ def update_scales(
     at_guide = motion_base - expected(jnp.zeros_like(offset))
     before = problem.guide[:-1]
     slope = form.degree + motion.sin * trig.cos(before) - motion.cos * trig.sin(before)
-    slope = slope.at[0].set(0)
+    slope = jnp.append(0.0, slope[1:])
 
     def next_step(values: Array) -> Array:
         return jnp.append(values[1:], 0)
@@ -102,11 +101,9 @@ def update_scales(
         volume = jnp.where(problem.seen, reading, 1) * moved / pivot
         auxiliary = wrapped_normal.log_density(offset, unit)
         total = jnp.where(active, 0.5 * (jnp.log(volume) - squares) - auxiliary, 0).sum()
-        for regression, own in zip(problem.regressions, log_scales, strict=True):
-            total += scales.log_prior(regression.scale_prior, own)
-        return total, offset
+        return total + log_scale_prior(log_scales, problem), offset
 
     steps = scale_steps(keys[3], tuning, "transport", moving, _STEPS)
     log_scales, offset, rate = walk(keys[4], evaluate, current, steps)
-    moved = position.with_log_scales(log_scales)._replace(x=x.at[1:].set(wrap(guide + offset)))
-    return moved, {"transport": rate}
+    moved = position.with_log_scales(log_scales)._replace(x=jnp.append(x[0], wrap(guide + offset)))
+    return moved, {"transport": rate.mean()}

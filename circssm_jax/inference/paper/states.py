@@ -1,0 +1,116 @@
+"""The single-site updates of x_1, ..., x_{T+1}.
+
+Moving x_t changes one row and column of A_f. Rather than factorise again, the sweep carries a
+square root W of the precision (W A_f W' = I), which starts from the Cholesky factor. Column t of
+W spans what only f*_t explains, so replacing that site is a rank-one change: O(T²), not O(T³).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.stats import norm
+
+from circssm_jax.circular import von_mises
+from circssm_jax.circular.angles import TAU
+from circssm_jax.inference.paper import evolution
+from circssm_jax.inference.paper.observation import f_mean, f_root
+from circssm_jax.inference.paper.state import NUGGET, Setup, State
+from circssm_jax.xla import one_kernel
+
+_CONCENTRATIONS = (0.5, 3.0)
+
+
+class _Carry(NamedTuple):
+    root: Array  # W transposed, so that a site is a row
+    white: Array  # W(f* - Hβ_f)/σ_f
+    cos: Array
+    sin: Array
+    moved: Array  # whether the previous site took its proposal
+
+
+class _Site(NamedTuple):
+    index: Array
+    in_time: Array  # the time correlation with every other site, and 0 with itself
+    cos: Array  # of the proposal
+    sin: Array
+    residual: Array  # (f*_t - h(t, proposal)'β_f)/σ_f
+    transition_ratio: Array  # (2,): if the previous site stayed, and if it moved
+    threshold: Array
+
+
+def _visit(carry: _Carry, site: _Site) -> tuple[_Carry, tuple[Array, Array]]:
+    own = carry.root[site.index]
+    old_precision = (own * own).sum()
+    direction = own * jax.lax.rsqrt(old_precision)
+    old_innovation = (direction * carry.white).sum()
+
+    covariance = site.in_time * (site.cos * carry.cos + site.sin * carry.sin)
+    others = (carry.root * covariance[:, None]).sum(axis=0)
+    others -= direction * (direction * others).sum()
+    variance = 1 + NUGGET - (others * others).sum()
+    scale = jax.lax.rsqrt(variance)
+    innovation = (site.residual - (others * carry.white).sum()) * scale
+
+    log_ratio = 0.5 * (old_innovation**2 - innovation**2 - jnp.log(variance * old_precision))
+    log_ratio += jnp.where(carry.moved, site.transition_ratio[1], site.transition_ratio[0])
+    accept = site.threshold < log_ratio
+    here = jnp.arange(len(own)) == site.index
+
+    def replaced() -> tuple[Array, Array]:
+        change = here * scale - (carry.root * (direction + others * scale)).sum(axis=1)
+        white = carry.white + direction * (innovation - old_innovation)
+        return carry.root + change[:, None] * direction, white
+
+    root, white = jax.lax.cond(accept, replaced, lambda: (carry.root, carry.white))
+    cos = jnp.where(accept & here, site.cos, carry.cos)
+    sin = jnp.where(accept & here, site.sin, carry.sin)
+    return _Carry(root, white, cos, sin, accept), (accept, log_ratio)
+
+
+@one_kernel
+def _visit_all(carry: _Carry, sites: _Site) -> tuple[Array, Array]:
+    return jax.lax.scan(_visit, carry, sites)[1]
+
+
+def _transition_ratios(proposals: Array, state: State, setup: Setup) -> Array:
+    """(T + 1, 2): the change in the moves into and out of each site."""
+    both = (state.x, proposals)
+    moments = [evolution.transitions(jnp.append(state.x0, x[:-1]), state, setup) for x in both]
+    (stay, arrive), (leave, both_moved) = (
+        [norm.logpdf(x + TAU * state.state_wraps, mean, jnp.sqrt(variance)) for x in both]
+        for mean, variance in moments
+    )
+    onward = jnp.append((leave - stay)[1:], 0)
+    return jnp.stack([arrive - stay + onward, both_moved - leave + onward], axis=1)
+
+
+def try_states(
+    proposals: Array, uniforms: Array, state: State, setup: Setup
+) -> tuple[State, Array]:
+    """Accept or refuse a proposal at each site in turn. Also returns the log ratios."""
+    root, identity = f_root(state), jnp.eye(len(proposals))
+    whitening = solve_triangular(root, identity, lower=True)
+    white = whitening @ (state.f - f_mean(state, setup)) / state.sigma_f
+    carry = _Carry(whitening.T, white, jnp.cos(state.x), jnp.sin(state.x), jnp.array(False))
+    sites = _Site(
+        jnp.arange(len(proposals)),
+        state.time_correlation * (1 - identity),
+        jnp.cos(proposals),
+        jnp.sin(proposals),
+        (state.f - f_mean(state._replace(x=proposals), setup)) / state.sigma_f,
+        _transition_ratios(proposals, state, setup),
+        jnp.log(uniforms),
+    )
+    accepted, log_ratios = _visit_all(carry, sites)
+    return state._replace(x=jnp.where(accepted, proposals, state.x)), log_ratios
+
+
+def update_states(key: Array, state: State, setup: Setup) -> State:
+    """Metropolis, proposing from an equal mixture of two von Mises about the current value."""
+    uniform_key, proposal_key = jax.random.split(key)
+    choice, uniforms = jax.random.uniform(uniform_key, (2, len(state.x)))
+    proposals = von_mises.sample(proposal_key, state.x, jnp.where(choice < 0.5, *_CONCENTRATIONS))
+    return try_states(proposals, uniforms, state, setup)[0]

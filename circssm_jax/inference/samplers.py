@@ -1,0 +1,103 @@
+"""The two samplers behind one interface, and the compiled chunk that advances either."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from circssm_jax.circular.angles import wrap
+from circssm_jax.inference.batch import typed
+from circssm_jax.inference.collapsed import density
+from circssm_jax.inference.collapsed import sweep as collapsed
+from circssm_jax.inference.paper import sweep as paper
+from circssm_jax.inference.paper.state import Setup
+from circssm_jax.inference.paper.state import State as PaperState
+from circssm_jax.model import knots
+from circssm_jax.model.problem import Problem
+from circssm_jax.model.regression import density_floor, gp_basis
+from circssm_jax.model.simulation import Position
+from circssm_jax.model.specification import SCALE_NAMES
+from circssm_jax.xla import one_kernel
+
+CHUNK = 25
+"""The most draws that one compiled call keeps."""
+
+Draw = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Pure functions of a key, a state and a target (a `Problem`, or the paper's `Setup`)."""
+
+    init: Callable[[Array, Any, Array], Any]
+    step: Callable[[Array, Any, Any], tuple[Any, Any]]
+    record: Callable[[Array, Any, Any], Draw]
+
+    def start(self, key: Array, target: Any, warmup: Array) -> Any:
+        """A dispersed first state."""
+        return self.init(jax.random.split(typed(key))[0], target, warmup)
+
+    def advance(
+        self, key: Array, state: Any, target: Any, first: Array, count: Array, thin: Array
+    ) -> tuple[Any, Draw]:
+        """Keep `count` draws, `thin` sweeps apart, in the first rows of a chunk.
+
+        Each sweep's key depends on its number alone, so it does not matter how a run is cut
+        into chunks, and one compilation serves all lengths and thinnings.
+        """
+        root = jax.random.split(typed(key))[1]
+
+        def sweep(number: Array, state: Any) -> Any:
+            return self.step(jax.random.fold_in(root, 2 * number), state, target)[0]
+
+        def slot(state: Any, index: Array) -> tuple[Any, Draw]:
+            begin = first + index * thin
+            end = jnp.where(index < count, begin + thin, begin)
+            state = jax.lax.fori_loop(begin, end, sweep, state)
+            job = (jax.random.fold_in(root, 2 * end + 1), state, target)
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.record, *job))
+            return state, jax.lax.cond(index < count, lambda: self.record(*job), lambda: blank)
+
+        return jax.lax.scan(slot, state, jnp.arange(CHUNK, dtype=jnp.int32))
+
+
+def _record(position: Position, problem: Problem, last: Array) -> Draw:
+    """What later analysis needs of a position whose last step with data has index `last`."""
+    draw = {"states": position.x}
+    for letter, regression, parameters in zip(
+        "fg", problem.regressions, position.parameters, strict=True
+    ):
+        draw[f"beta_{letter}"] = parameters.beta
+        for index, name in enumerate(SCALE_NAMES[letter]):
+            if regression.form.learned[index]:
+                draw[name] = jnp.exp(parameters.log_scales[index])
+        if regression.form.gp:
+            basis = gp_basis(regression, parameters.log_scales)
+            draw[f"paths_{letter}"] = knots.evaluate(basis, parameters.knots).astype(jnp.float32)
+            draw[f"window_{letter}"] = knots.window_at(basis, parameters.knots, last)
+    return draw
+
+
+@one_kernel
+def _record_collapsed(key: Array, state: collapsed.State, problem: Problem) -> Draw:
+    position = state.position
+    lowest = density.step_log_densities(position.x, density.curves(position, problem), problem).min()
+    underflow = lowest < jnp.log(2 * density_floor(lowest))
+    return _record(position, problem, problem.length - 1) | {"underflow": underflow}
+
+
+def _record_paper(key: Array, state: PaperState, setup: Setup) -> Draw:
+    path_key, noise_key = jax.random.split(key)
+    position = paper.as_position(path_key, state, setup)
+    y_next = wrap(state.f[-1] + state.sigma_eps * jax.random.normal(noise_key))
+    draw = _record(position, setup.problem, setup.problem.length - 2)
+    return draw | {"x_next": state.x[-1], "y_next": y_next}
+
+
+SAMPLERS = {
+    "auto": Sampler(collapsed.init, collapsed.step, _record_collapsed),
+    "paper": Sampler(lambda key, setup, _: paper.init(key, setup), paper.step, _record_paper),
+}
