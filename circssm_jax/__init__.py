@@ -1,1 +1,68 @@
+"""Bayesian state-space models for circular time series, in JAX.
 
+    import circssm_jax as cs
+
+    fit = cs.fit(cs.read_series("station.csv"))
+    print(fit.forecast(6))
+
+Names are imported on first use, so reading a file does not load JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from circssm_jax.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from circssm_jax import plots
+    from circssm_jax.api.backtesting import backtest
+    from circssm_jax.api.estimating import estimate_scales
+    from circssm_jax.api.fitted import Fit, load
+    from circssm_jax.api.fitting import fit, fit_many
+    from circssm_jax.api.simulating import simulate
+    from circssm_jax.data.bundled import load_sample
+    from circssm_jax.data.reading import read_series
+    from circssm_jax.data.series import Series
+    from circssm_jax.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
+    from circssm_jax.inference.algorithms import algorithm
+    from circssm_jax.model.equation import Equation
+    from circssm_jax.model.priors import InverseGamma, LogNormal, Normal
+    from circssm_jax.model.specification import Model
+    from circssm_jax.results.forecast import Forecast
+
+_MODULES = {
+    "api.backtesting": ("backtest",),
+    "api.estimating": ("estimate_scales",),
+    "api.fitted": ("Fit", "load"),
+    "api.fitting": ("fit", "fit_many"),
+    "api.simulating": ("simulate",),
+    "data.bundled": ("load_sample",),
+    "data.reading": ("read_series",),
+    "data.series": ("Series",),
+    "errors": ("ConvergenceWarning", "DataWarning", "InputError", "NumericalError"),
+    "inference.algorithms": ("algorithm",),
+    "model.equation": ("Equation",),
+    "model.priors": ("InverseGamma", "LogNormal", "Normal"),
+    "model.specification": ("Model",),
+    "results.forecast": ("Forecast",),
+}
+
+__all__ = [
+    "ConvergenceWarning", "DataWarning", "Equation", "Fit", "Forecast", "InputError",
+    "InverseGamma", "LogNormal", "Model", "Normal", "NumericalError", "Series", "algorithm",
+    "backtest", "estimate_scales", "fit", "fit_many", "load", "load_sample", "plots",
+    "read_series", "simulate",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(f"{__name__}.plots")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

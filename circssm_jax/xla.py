@@ -1,11 +1,11 @@
-"""Two aids that make XLA's CPU code quicker to build and to run. Neither changes a result's law."""
+"""Aids that make XLA's CPU code quicker to build and to run. None changes a result's law."""
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,38 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.random import define_prng_impl
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
+_SHORTEST_MARKED = 16
 _UNMARKED = ContextVar("unmarked", default=False)
+
+
+# For long chains of small operations, with one chain on each core.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those of our CPU options that this version of XLA knows."""
+    known = dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
+    probe = jax.jit(lambda value: value).lower(0)
+    while known:
+        try:
+            probe.compile(known)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            named = [name for name in known if name in str(error)] or list(known)
+            known = {name: value for name, value in known.items() if name not in named}
+    return known
 
 
 @contextlib.contextmanager
 def unmarked() -> Iterator[None]:
-    """Trace code with `one_kernel` switched off."""
+    """Trace code with `small_scan` as a plain scan."""
     token = _UNMARKED.set(True)
     try:
         yield
@@ -30,27 +53,22 @@ def unmarked() -> Iterator[None]:
         _UNMARKED.reset(token)
 
 
-def one_kernel(function: Function) -> Function:
-    """Have XLA compile a function of arrays as a single CPU kernel.
+def small_scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> Any:
+    """The outputs of `lax.scan`, with the whole loop compiled as one CPU kernel.
 
-    Otherwise every operation of every loop iteration is dispatched on its own, which costs
-    more than the arithmetic of a small filter step. XLA marks tiny loops in just this way by
-    itself. The function may not call LAPACK, sort or scatter.
+    Otherwise every operation of every iteration is dispatched on its own, which costs several
+    times the arithmetic of a small filter step. XLA marks the very smallest loops in just this
+    way by itself. `step` may use elementwise operations and sums, but no matrix products.
     """
 
-    @functools.wraps(function)
-    def marked(*arguments: Any) -> Any:
-        if jax.default_backend() != "cpu" or _UNMARKED.get():
-            return function(*arguments)
+    def loop(start: Any, rows: Any) -> Any:
+        return jax.lax.scan(step, start, rows, reverse=reverse)[1]
 
-        def body(*arguments: Any) -> Any:
-            with unmarked():  # marks cannot nest
-                return function(*arguments)
-
-        results = jax.jit(body)(*arguments)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-    return marked  # type: ignore[return-value]
+    # XLA removes a loop of one iteration, and marks a tiny enclosing loop; marks cannot nest.
+    short = len(jax.tree.leaves(rows)[0]) < _SHORTEST_MARKED
+    if short or _UNMARKED.get() or jax.default_backend() != "cpu":
+        return loop(start, rows)
+    return set_xla_metadata(jax.jit(loop)(start, rows), xla_cpu_small_call="true", inlineable="false")
 
 
 def _splitmix(key: Array, counter: Array) -> Array:

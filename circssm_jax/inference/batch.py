@@ -19,11 +19,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
 from circssm_jax.errors import one_of
-from circssm_jax.xla import unmarked
+from circssm_jax.xla import compiler_options, unmarked
 
 PRECISIONS = ("float64", "float32")
 
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _MOST_PROGRAMS = 64
 _programs: dict[Hashable, Future] = {}
 
@@ -68,7 +67,6 @@ def _program(function: Callable, example: tuple, precision: str, wrap: Callable 
     name = (function, _signature(example), precision, wrap)
     if name in _programs:
         return _programs[name]
-    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
 
     def lower() -> Any:
         with _x64(precision):
@@ -77,7 +75,7 @@ def _program(function: Callable, example: tuple, precision: str, wrap: Callable 
 
     def build(lowered: Any) -> Any:
         try:
-            return lowered.compile(options)
+            return lowered.compile(compiler_options())
         except jax.errors.JaxRuntimeError:
             # The options and kernel marks are only for speed, and XLA may refuse them.
             jax.clear_caches()

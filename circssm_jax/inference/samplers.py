@@ -20,7 +20,6 @@ from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import density_floor, gp_basis
 from circssm_jax.model.simulation import Position
 from circssm_jax.model.specification import SCALE_NAMES
-from circssm_jax.xla import one_kernel
 
 CHUNK = 25
 """The most draws that one compiled call keeps."""
@@ -81,7 +80,6 @@ def _record(position: Position, problem: Problem, last: Array) -> Draw:
     return draw
 
 
-@one_kernel
 def _record_collapsed(key: Array, state: collapsed.State, problem: Problem) -> Draw:
     position = state.position
     lowest = density.step_log_densities(position.x, density.curves(position, problem), problem).min()

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jax import Array
 from scipy.special import logsumexp, softmax
 
 from circssm_jax.errors import NumericalError
@@ -21,8 +20,6 @@ from circssm_jax.inference.collapsed.sweep import State
 from circssm_jax.inference.collapsed.tuning import Tuning
 from circssm_jax.inference.samplers import SAMPLERS
 from circssm_jax.model.problem import Problem
-from circssm_jax.model.simulation import Position
-from circssm_jax.xla import one_kernel
 
 _SMC_STREAM = 1
 _LEAST_ESS_SHARE = 0.5
@@ -38,10 +35,9 @@ class Population:
     length: int = 0
     log_evidence: float = 0.0
 
-
-@one_kernel
-def _log_increments(position: Position, problem: Problem) -> Array:
-    return lattice.log_increments(position, problem)
+    def pick(self) -> State:
+        """One particle, at random."""
+        return self.particles[self.rng.integers(len(self.particles))]
 
 
 def _next_length(log_weights: np.ndarray, length: int) -> int:
@@ -103,7 +99,7 @@ def run_smc(
     while unfinished := [population for population in everyone if population.length < steps]:
         for population in unfinished:
             jobs = [(state.position, problem) for state in population.particles]
-            increments = np.array(run_jobs(_log_increments, jobs, precision))
+            increments = np.array(run_jobs(lattice.log_increments, jobs, precision))
             _reweigh(population, increments[:, : steps + 1])
             so_far = problem._replace(length=np.int32(population.length))  # type: ignore[arg-type]
             schedule = np.array([0, 1, _SWEEPS], np.int32)

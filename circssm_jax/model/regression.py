@@ -36,6 +36,7 @@ class Form(NamedTuple):
     rounded: bool
     regular: bool
     learned: tuple[bool, ...]
+    trend: bool  # the slope is free, and aliased
     bare: bool  # the mean is degree·z and nothing else
 
     @property
@@ -115,6 +116,7 @@ def lay_regression(
         rounded=rounding > 0,
         regular=timeline.regular,
         learned=equation.learned,
+        trend=timeline.regular and equation.trend.sd > 0,
         bare=not (gp or mean.any() or sd.any()),
     )
     pace = ones * span if equation.degree == 1 else ones

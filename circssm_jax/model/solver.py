@@ -25,7 +25,7 @@ from circssm_jax.model.regression import (
     noise_variances,
     straighten,
 )
-from circssm_jax.xla import one_kernel
+from circssm_jax.xla import small_scan
 
 
 class System(NamedTuple):
@@ -69,7 +69,6 @@ def _system(
     return System(loading * seen[:, None], kept, jnp.where(seen, variance, 1), index)
 
 
-@one_kernel
 def _factorise(system: System, outputs: Array) -> Factor:
     """Filter forward. `outputs` have the prior mean taken off, and are 0 where not seen."""
     size = system.loading.shape[1]
@@ -86,7 +85,7 @@ def _factorise(system: System, outputs: Array) -> Factor:
         return moments, Factor(gain, variance, innovation)
 
     rows = (system.loading, system.kept, system.variance, outputs)
-    return jax.lax.scan(step, (jnp.zeros(size), jnp.eye(size)), rows)[1]
+    return small_scan(step, (jnp.zeros(size), jnp.eye(size)), rows)
 
 
 class Line(NamedTuple):
@@ -122,7 +121,6 @@ def log_marginal(factor: Factor) -> Array:
     return -0.5 * (factor.innovation**2 / factor.variance + jnp.log(factor.variance)).sum()
 
 
-@one_kernel
 def _innovations(system: System, factor: Factor, outputs: Array) -> Array:
     """Solve with the factor: the forward substitution."""
 
@@ -132,10 +130,9 @@ def _innovations(system: System, factor: Factor, outputs: Array) -> Array:
         return kept * (mean + gain * innovation), innovation
 
     rows = (system.loading, system.kept, factor.gain, outputs)
-    return jax.lax.scan(step, jnp.zeros_like(factor.gain[0]), rows)[1]
+    return small_scan(step, jnp.zeros_like(factor.gain[0]), rows)
 
 
-@one_kernel
 def _back_substitute(system: System, factor: Factor, innovations: Array) -> Array:
     def step(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         loading, kept, gain, scaled = row
@@ -144,7 +141,7 @@ def _back_substitute(system: System, factor: Factor, innovations: Array) -> Arra
         return later + loading * solved, solved
 
     rows = (system.loading, system.kept, factor.gain, innovations / factor.variance)
-    return jax.lax.scan(step, jnp.zeros_like(factor.gain[0]), rows, reverse=True)[1]
+    return small_scan(step, jnp.zeros_like(factor.gain[0]), rows, reverse=True)
 
 
 def draw(

@@ -70,21 +70,32 @@ class Timeline:
             self, times=times, angles=nothing, stamps=stamps, rows=steps, covariates=values
         )
 
-    def window(self, start: int, stop: int, known: int) -> "Timeline":
-        """Steps `start` to `stop` alone, with covariates standardised on the first `known`."""
+    def one_longer(self) -> "Timeline":
+        """The timeline with one more step, unobserved, for a model without covariates."""
+        last = self.ahead(1)
+        times, stamps = np.append(self.times, last.times[1]), np.append(self.stamps, last.stamps[1])
+        return replace(self, times=times, stamps=stamps, angles=np.append(self.angles, np.nan))
+
+    def part(self, start: int, stop: int) -> "Timeline":
+        """Steps `start` to `stop` alone."""
         steps = slice(start, stop)
-        values = {name: column[steps] for name, column in self.covariates.items()}
-        for name in self.standards:
-            centre, scale = _standard(values[name][:known])
-            values[name] = (values[name] - centre) / scale
         return replace(
             self,
-            times=self.times[steps] - self.times[start] + 1,
+            times=self.times[steps],
             angles=self.angles[steps],
             stamps=self.stamps[steps],
             rows=np.arange(stop - start),
-            covariates=values,
+            covariates={name: column[steps] for name, column in self.covariates.items()},
         )
+
+    def window(self, start: int, stop: int, known: int) -> "Timeline":
+        """A part that starts at time 1, with covariates standardised on its first `known` steps."""
+        part = self.part(start, stop)
+        values = dict(part.covariates)
+        for name in self.standards:
+            centre, scale = _standard(values[name][:known])
+            values[name] = (values[name] - centre) / scale
+        return replace(part, times=part.times - part.times[0] + 1, covariates=values)
 
 
 def lay_out(series: Series, model: Model) -> Timeline:

@@ -20,6 +20,7 @@ from circssm_jax.inference.collapsed.density import curves
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import Curve, mean_at, noise_density, output_density
 from circssm_jax.model.simulation import Position
+from circssm_jax.xla import small_scan
 
 _ANCHORED_POINTS = 8
 _FREE_POINTS = 16
@@ -82,7 +83,7 @@ def forward(lattice: Lattice, both: tuple[Curve, Curve], problem: Problem) -> Fi
     start = von_mises.log_density(points[:, 0], problem.x0_mean, problem.x0_concentration)
     peak = start.max()
     first = jnp.exp(start - peak) * arcs[:, 0]
-    weights = jnp.concatenate([first[None], jax.lax.scan(step, first, kernel)[1]])
+    weights = jnp.concatenate([first[None], small_scan(step, first, kernel)])
     totals = weights.sum(axis=1)
     return Filtered(weights / totals[:, None], jnp.log(totals) + peak * (np.arange(len(totals)) == 0))
 
@@ -103,7 +104,7 @@ def backward(
 
     last = points[pick(uniforms[-1], filtered.probabilities[-1]), -1]
     rows = (points.T[:-1], means.T, motion.spelled_out().variances.T, filtered.probabilities[:-1])
-    _, x = jax.lax.scan(step, last, (*rows, problem.active, uniforms[:-1]), reverse=True)
+    x = small_scan(step, last, (*rows, problem.active, uniforms[:-1]), reverse=True)
     return wrap(jnp.append(x, last))
 
 

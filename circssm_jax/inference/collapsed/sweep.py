@@ -20,7 +20,7 @@ from circssm_jax.inference.collapsed.tuning import Tuning, adapt, initial_tuning
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import sample_parameters
 from circssm_jax.model.simulation import Position
-from circssm_jax.xla import light_key, one_kernel
+from circssm_jax.xla import light_key
 
 
 class State(NamedTuple):
@@ -67,13 +67,14 @@ def step(key: Array, state: State, problem: Problem) -> tuple[State, Info]:
     keys = jax.random.split(light_key(key), 8)
     rates: dict[str, Array] = {}
     if problem.anchored:
-        position = one_kernel(lattice.update_states)(keys[0], position, problem)
+        position = lattice.update_states(keys[0], position, problem)
     else:
-        position, rates = one_kernel(marginal.update_parameters)(keys[0], position, problem, tuning)
-    position = one_kernel(tents.update_states)(keys[1], position, problem)
-    position, rate = one_kernel(_update_noises)(keys[2], position, problem, tuning)
+        position, rates = marginal.update_parameters(keys[0], position, problem, tuning)
+    position = tents.update_states(keys[1], position, problem)
+    position, rate = _update_noises(keys[2], position, problem, tuning)
     rates |= rate
-    if problem.observation.form.degree == 0:
+    # A free slope spreads the states round the circle, where no affine image resembles them.
+    if problem.observation.form.degree == 0 and not problem.evolution.form.trend:
         position, rate = stretch.update_path(keys[3], position, problem, tuning)
         rates |= rate
     else:

@@ -15,6 +15,7 @@ from circssm_jax.inference.metropolis import acceptance
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import Curve, Regression
 from circssm_jax.model.simulation import Position
+from circssm_jax.xla import small_scan
 
 _LONGEST_BLOCK = 48
 
@@ -31,7 +32,7 @@ def _running_totals(values: Array, restart: Array) -> Array:
         total = jnp.where(row[1], 0, total) + row[0]
         return total, total
 
-    return jax.lax.scan(step, jnp.zeros(()), (values, restart))[1]
+    return small_scan(step, jnp.zeros(()), (values, restart))
 
 
 def update_states(key: Array, position: Position, problem: Problem) -> Position:

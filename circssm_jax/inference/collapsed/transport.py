@@ -20,6 +20,7 @@ from circssm_jax.inference.metropolis import walk
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import chosen_variance, mean_at, noise_variances, straighten
 from circssm_jax.model.simulation import Position
+from circssm_jax.xla import small_scan
 
 _STEPS = 4
 
@@ -31,7 +32,7 @@ def _eliminate(diagonal: Array, lower: Array, right: Array) -> tuple[Array, Arra
         current = row[:2] - row[2] / previous[0] * jnp.stack([row[2], previous[1]])
         return current, current
 
-    return tuple(jax.lax.scan(step, jnp.ones(2), jnp.stack([diagonal, right, lower], 1))[1].T)
+    return tuple(small_scan(step, jnp.ones(2), jnp.stack([diagonal, right, lower], 1)).T)
 
 
 def _substitute_back(coupling: Array, shift: Array) -> Array:
@@ -39,7 +40,7 @@ def _substitute_back(coupling: Array, shift: Array) -> Array:
         value = row[1] - row[0] * later
         return value, value
 
-    return jax.lax.scan(step, jnp.zeros(()), (coupling, shift), reverse=True)[1]
+    return small_scan(step, jnp.zeros(()), (coupling, shift), reverse=True)
 
 
 def update_scales(

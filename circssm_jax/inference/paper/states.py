@@ -18,7 +18,7 @@ from circssm_jax.circular.angles import TAU
 from circssm_jax.inference.paper import evolution
 from circssm_jax.inference.paper.observation import f_mean, f_root
 from circssm_jax.inference.paper.state import NUGGET, Setup, State
-from circssm_jax.xla import one_kernel
+from circssm_jax.xla import small_scan
 
 _CONCENTRATIONS = (0.5, 3.0)
 
@@ -70,11 +70,6 @@ def _visit(carry: _Carry, site: _Site) -> tuple[_Carry, tuple[Array, Array]]:
     return _Carry(root, white, cos, sin, accept), (accept, log_ratio)
 
 
-@one_kernel
-def _visit_all(carry: _Carry, sites: _Site) -> tuple[Array, Array]:
-    return jax.lax.scan(_visit, carry, sites)[1]
-
-
 def _transition_ratios(proposals: Array, state: State, setup: Setup) -> Array:
     """(T + 1, 2): the change in the moves into and out of each site."""
     both = (state.x, proposals)
@@ -104,7 +99,7 @@ def try_states(
         _transition_ratios(proposals, state, setup),
         jnp.log(uniforms),
     )
-    accepted, log_ratios = _visit_all(carry, sites)
+    accepted, log_ratios = small_scan(_visit, carry, sites)
     return state._replace(x=jnp.where(accepted, proposals, state.x)), log_ratios
 
 

@@ -1,0 +1,1 @@
+"""The functions and classes that users call, which check their input and join the layers."""

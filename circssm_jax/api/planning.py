@@ -1,0 +1,87 @@
+"""Turning a user's settings into a checked `Plan`, before anything large is allocated."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from circssm_jax import limits
+from circssm_jax.errors import InputError, one_of, whole_number
+from circssm_jax.inference.batch import PRECISIONS
+from circssm_jax.inference.runner import Plan
+from circssm_jax.inference.samplers import SAMPLERS
+from circssm_jax.model.problem import Problem
+from circssm_jax.model.scales import NOISE
+
+MAX_SWEEPS = 20_000
+"""The default budget of an open-ended run, in sweeps a chain."""
+
+_MOST_SWEEPS = 1_000_000_000  # sweeps are numbered in 32 bits
+_WARMUP = {"auto": 400, "paper": 2000}
+_PAPER_DRAWS, _PAPER_THIN = 1000, 4
+_SHORTEST_WARMUP_WITH_SMC = 200
+
+
+def make_plan(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    thin: int | None = None,
+    seed: int = 0,
+    precision: str = "float64",
+    max_sweeps: int | None = None,
+) -> Plan:
+    """Check the settings and fill in those left to the library."""
+    one_of("method", method, SAMPLERS)
+    one_of("precision", precision, PRECISIONS)
+    if precision == "float32":
+        _check_single_precision(problem, method)
+    chains = whole_number("chains", chains, most=limits.CHAINS)
+    warmup = _WARMUP[method] if warmup is None else whole_number("warmup", warmup, least=0)
+    if draws is None and method == "paper":  # waiting for it to converge would be in vain
+        draws, thin = _PAPER_DRAWS, _PAPER_THIN if thin is None else thin
+    plan = Plan(
+        method=method,
+        chains=chains,
+        warmup=warmup,
+        draws=None if draws is None else whole_number("draws", draws),
+        thin=1 if thin is None else whole_number("thin", thin),
+        seed=whole_number("seed", seed, least=0),
+        precision=precision,
+        max_sweeps=MAX_SWEEPS if max_sweeps is None else whole_number("max_sweeps", max_sweeps),
+        may_use_smc=method == "auto" and not problem.anchored and warmup >= _SHORTEST_WARMUP_WITH_SMC,
+    )
+    sweeps = max(plan.warmup + plan.most_draws * plan.thin, plan.max_sweeps)
+    whole_number("the number of sweeps", sweeps, most=_MOST_SWEEPS)
+    return plan
+
+
+def _check_single_precision(problem: Problem, method: str) -> None:
+    reason = None
+    if method == "paper":
+        reason = "the paper's matrices are singular to rounding"
+    for regression in problem.regressions:
+        noise = np.exp(regression.scale_prior.centre[NOISE])
+        reach = np.abs(regression.features) @ (np.abs(regression.beta_mean) + regression.beta_sd)
+        if reach.max() > 100 * noise or noise < 0.01:
+            reason = "the noise is too small beside the trend or the priors of β"
+    if reason:
+        raise InputError(f"precision='float32' cannot serve here, as {reason}: use 'float64'")
+
+
+def check_memory(plan: Plan, problems: Sequence[Any]) -> None:
+    """Refuse a plan whose kept draws would not fit within the stated limit."""
+    values = sum(
+        len(problem.y) * (1 + sum(regression.form.gp for regression in problem.regressions)) + 60
+        for problem in problems
+    )
+    needed = 8 * values * plan.chains * plan.most_draws
+    if needed > limits.DRAW_BYTES:
+        raise InputError(
+            f"{plan.chains} chains of {plan.most_draws} draws need {needed / 1e9:.1f} GB, above "
+            f"the limit of {limits.DRAW_BYTES / 1e9:g} GB: keep fewer draws (raise thin instead), "
+            "run fewer chains, or select a shorter range"
+        )

@@ -1,0 +1,1 @@
+"""Checking a model against data: leave-one-out, backtests and their baselines."""

@@ -1,0 +1,153 @@
+"""Point estimates of the scales, by maximising the likelihood with all else integrated out.
+
+Both estimators change the scales that have priors, and use those priors only for a start and
+for nothing else. Scales that the model fixes stay fixed.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from scipy.special import logsumexp
+
+from circssm_jax.errors import NumericalError
+from circssm_jax.inference.batch import run_jobs, seed_key, typed
+from circssm_jax.inference.collapsed import lattice, sweep
+from circssm_jax.inference.collapsed.density import equation_data
+from circssm_jax.model import solver
+from circssm_jax.model.problem import Problem
+from circssm_jax.model.regression import curve_of, mean_at, noise_density, noise_variances
+from circssm_jax.model.simulation import Position
+from circssm_jax.xla import light_key, unmarked
+
+_ANNEALING_STREAM, _GRADIENT_STREAM = 3, 4
+_BLOCK = 100
+_LOG_BOUNDS = (np.log(1e-3), np.log(1e3))
+
+
+def _learned(problem: Problem) -> np.ndarray:
+    return np.array([regression.form.learned for regression in problem.regressions])
+
+
+def _start(problem: Problem) -> np.ndarray:
+    return np.array([regression.scale_prior.centre for regression in problem.regressions])
+
+
+def _with_fixed_scales(problem: Problem) -> Problem:
+    observation, evolution = (
+        dataclasses.replace(regression, form=regression.form._replace(learned=(False,) * 4))
+        for regression in problem.regressions
+    )
+    return problem._replace(observation=observation, evolution=evolution)
+
+
+def _prior_likelihoods(key: Array, problem: Problem, log_scales: Array) -> Array:
+    """Unbiased likelihoods for a block of prior draws of β and the paths."""
+
+    def one(key: Array) -> Array:
+        position = sweep.init(key, problem).position.with_log_scales(log_scales)
+        return lattice.log_increments(position, problem).sum()
+
+    return jax.lax.map(one, jax.random.split(typed(key), _BLOCK))
+
+
+def integrated_log_likelihood(
+    problem: Problem, log_scales: np.ndarray, samples: int, seed: int
+) -> tuple[float, float]:
+    """The paper's Monte Carlo average over the prior, and its effective number of draws.
+
+    The states are summed over a lattice rather than simulated. One seed gives the same draws
+    at all scales, so the estimate is a smooth function of them.
+    """
+    fixed = _with_fixed_scales(problem)
+    keys = [seed_key(seed, _ANNEALING_STREAM, block) for block in range(-(-samples // _BLOCK))]
+    terms = np.concatenate(run_jobs(_prior_likelihoods, [(key, fixed, log_scales) for key in keys]))
+    total = logsumexp(terms)
+    if not np.isfinite(total):
+        raise NumericalError("the integrated likelihood is not finite: check the model's scales")
+    return float(total - np.log(len(terms))), float(np.exp(2 * total - logsumexp(2 * terms)))
+
+
+def anneal(problem: Problem, iterations: int, samples: int, seed: int) -> tuple[np.ndarray, float]:
+    """The paper's simulated annealing. Returns the best log scales and the effective draws there.
+
+    The temperature falls geometrically from 1 to 0.001, and the step with its square root.
+    """
+    rng = np.random.default_rng(seed_key(seed, _ANNEALING_STREAM))
+    current = _start(problem)
+    value, effective = integrated_log_likelihood(problem, current, samples, seed)
+    best = (value, current, effective)
+    for temperature in np.geomspace(1, 1e-3, iterations):
+        step = 0.5 * np.sqrt(temperature) * rng.standard_normal((2, 4))
+        proposal = np.where(_learned(problem), np.clip(current + step, *_LOG_BOUNDS), current)
+        proposed, effective = integrated_log_likelihood(problem, proposal, samples, seed)
+        if proposed - value > temperature * np.log(rng.uniform()):
+            current, value = proposal, proposed
+        if proposed > best[0]:
+            best = (proposed, proposal, effective)
+    return best[1], best[2]
+
+
+def _complete_log_likelihood(
+    log_scales: Array, key: Array, position: Position, problem: Problem
+) -> Array:
+    """The log density of the readings and states, with what can be integrated out."""
+    total = jnp.zeros(())
+    for i, (inputs, outputs, counts) in enumerate(equation_data(position.x, problem)):
+        regression, parameters = problem.regressions[i], position.parameters[i]
+        if regression.form.bare:
+            residual = outputs - mean_at(regression.form, curve_of(regression, parameters), inputs)
+            density = noise_density(regression, noise_variances(regression, log_scales[i]), residual)
+            total += jnp.where(counts, jnp.log(density), 0).sum()
+        else:
+            line = solver.straightened(
+                jax.random.fold_in(key, i), regression, parameters, inputs, outputs
+            )
+            _, factor = solver.solve(regression, log_scales[i], inputs, line, counts)
+            total += solver.log_marginal(factor)
+    return total
+
+
+def _first_state(key: Array, problem: Problem) -> sweep.State:
+    return sweep.init(typed(key), problem, np.iinfo(np.int32).max)
+
+
+def _sweep_and_score(
+    key: Array, state: sweep.State, problem: Problem, log_scales: Array
+) -> tuple[sweep.State, Array]:
+    sweep_key, score_key = jax.random.split(typed(key))
+    state = state._replace(position=state.position.with_log_scales(log_scales))
+    state, _ = sweep.step(sweep_key, state, problem)
+    with unmarked():
+        score = jax.grad(_complete_log_likelihood)
+        return state, score(log_scales, light_key(score_key), state.position, problem)
+
+
+def ascend(problem: Problem, iterations: int, chains: int, seed: int) -> np.ndarray:
+    """Stochastic gradient ascent with Adam. Returns the mean log scales of the second half.
+
+    By Fisher's identity the gradient of the likelihood is the posterior mean of the complete
+    data's gradient, which the default sampler's chains supply as the scales move.
+    """
+    fixed, learned = _with_fixed_scales(problem), _learned(problem)
+    rng = np.random.default_rng(seed_key(seed, _GRADIENT_STREAM))
+    keys = rng.integers(2**32, size=(iterations + 1, chains, 2), dtype=np.uint32)
+    states = run_jobs(_first_state, [(key, fixed) for key in keys[-1]])
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, iterations, alpha=0.1), b2=0.99)
+    update = jax.jit(optimiser.update)
+    path = [_start(problem)]
+    memory: Any = optimiser.init(jnp.zeros((2, 4)))
+    for round_keys in keys[:-1]:
+        jobs = [(key, state, fixed, path[-1]) for key, state in zip(round_keys, states, strict=True)]
+        states, scores = map(list, zip(*run_jobs(_sweep_and_score, jobs), strict=True))
+        gradient = np.where(learned, np.mean(scores, axis=0), 0)
+        if not np.isfinite(gradient).all():
+            raise NumericalError("the likelihood's gradient is not finite: check the scales")
+        change, memory = update(-gradient, memory)
+        moved = np.clip(path[-1] + np.asarray(change), *_LOG_BOUNDS)
+        path.append(np.where(learned, moved, path[-1]))
+    return np.mean(path[len(path) // 2 :], axis=0)

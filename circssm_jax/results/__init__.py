@@ -1,0 +1,1 @@
+"""What a fit yields: posterior, forecasts, diagnostics, tables and files."""

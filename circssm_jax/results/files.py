@@ -1,0 +1,55 @@
+"""Writing files so that a failure never costs what was there before."""
+
+import contextlib
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from circssm_jax.errors import InputError
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def check_writable(path: Path, overwrite: bool, flag: str = "overwrite=True") -> None:
+    """Raise `InputError` now if writing `path` would fail later. Makes its folder."""
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} already exists: choose another place, or pass {flag}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write in {path.parent}: {error.strerror}") from error
+
+
+@contextlib.contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that becomes `path`, whole, if the block succeeds."""
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        yield scratch
+        with open(scratch, "rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(scratch, path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _as_text(cell: Any) -> Any:
+    """Spreadsheets run a cell that looks like a formula; a leading quote keeps it text."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table with its index."""
+    cells = table.reset_index().map(_as_text).rename(columns=_as_text)
+    with atomically(path) as scratch:
+        cells.to_csv(scratch, index=False, float_format="%.10g")
