@@ -21,12 +21,12 @@ if TYPE_CHECKING:
     from circssm_jax.api.fitting import fit, fit_many
     from circssm_jax.api.simulating import simulate
     from circssm_jax.data.bundled import load_sample
-    from circssm_jax.data.reading import read_series
+    from circssm_jax.data.reading import read_groups, read_series
     from circssm_jax.data.series import Series
     from circssm_jax.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
     from circssm_jax.inference.algorithms import algorithm
     from circssm_jax.model.equation import Equation
-    from circssm_jax.model.priors import InverseGamma, LogNormal, Normal
+    from circssm_jax.model.priors import InverseGamma, LogNormal, Normal, Volatility
     from circssm_jax.model.specification import Model
     from circssm_jax.results.forecast import Forecast
 
@@ -37,21 +37,21 @@ _MODULES = {
     "api.fitting": ("fit", "fit_many"),
     "api.simulating": ("simulate",),
     "data.bundled": ("load_sample",),
-    "data.reading": ("read_series",),
+    "data.reading": ("read_groups", "read_series"),
     "data.series": ("Series",),
     "errors": ("ConvergenceWarning", "DataWarning", "InputError", "NumericalError"),
     "inference.algorithms": ("algorithm",),
     "model.equation": ("Equation",),
-    "model.priors": ("InverseGamma", "LogNormal", "Normal"),
+    "model.priors": ("InverseGamma", "LogNormal", "Normal", "Volatility"),
     "model.specification": ("Model",),
     "results.forecast": ("Forecast",),
 }
 
 __all__ = [
     "ConvergenceWarning", "DataWarning", "Equation", "Fit", "Forecast", "InputError",
-    "InverseGamma", "LogNormal", "Model", "Normal", "NumericalError", "Series", "algorithm",
-    "backtest", "estimate_scales", "fit", "fit_many", "load", "load_sample", "plots",
-    "read_series", "simulate",
+    "InverseGamma", "LogNormal", "Model", "Normal", "NumericalError", "Series", "Volatility",
+    "algorithm", "backtest", "estimate_scales", "fit", "fit_many", "load", "load_sample", "plots",
+    "read_groups", "read_series", "simulate",
 ]  # fmt: skip
 
 

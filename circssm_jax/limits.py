@@ -3,7 +3,7 @@
 They are read when used, so a program with memory to spare may assign larger values.
 """
 
-FILE_BYTES = 500_000_000
+FILE_BYTES = 200_000_000
 """Largest input file, after decompression."""
 
 SERIES_STEPS = 200_000

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from circssm_jax.api.driving import drive
@@ -134,9 +133,8 @@ def _begin(
 def _resumed(begun: Fit, path: Path) -> Fit:
     """The checkpoint at `path`, if it belongs to this very call."""
     stored = load(path)
-    ours, theirs = (jax.tree.leaves(one.run.target) for one in (begun, stored))
     same = stored.model == begun.model and stored.run.plan == begun.run.plan
-    if not (same and all(map(np.array_equal, ours, theirs))):
+    if not (same and stored.series.equals(begun.series)):
         raise InputError(
             f"{path} holds a run with other data, model or settings: choose another checkpoint, "
             "or continue that one with cs.load(path).extend()"

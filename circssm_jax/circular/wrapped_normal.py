@@ -18,7 +18,7 @@ from circssm_jax.circular.angles import TAU, signed
 from circssm_jax.circular.trig import cos_of_arc
 
 _NARROW = 1.0
-_HARMONICS = np.arange(1, 7)
+_HARMONICS = 6
 _IMAGES = 7
 
 # erfc(z) = exp(-z²)·t·P(2t - 1) with t = 3/(3 + z), to a relative 1e-11 for z ≥ 0.
@@ -39,12 +39,12 @@ def _erfc(z: Array) -> Array:
 
 def _fourier_series(arc: Array, weights: Array, variances: Array) -> Array:
     """Sum over the first axis of `weights` and `variances`, by Clenshaw's recurrence."""
-    squares = _HARMONICS.reshape(-1, *[1] * variances.ndim) ** 2
-    amplitudes = (weights * jnp.exp(-0.5 * squares * variances)).sum(axis=1)
+    decay = jnp.exp(-0.5 * variances)
     cos = cos_of_arc(arc)
     current, later = jnp.zeros_like(cos), jnp.zeros_like(cos)
-    for harmonic in reversed(range(len(_HARMONICS))):
-        current, later = amplitudes[harmonic] + 2 * cos * current - later, current
+    for harmonic in range(_HARMONICS, 0, -1):
+        amplitude = (weights * decay ** (harmonic**2)).sum(axis=0)
+        current, later = amplitude + 2 * cos * current - later, current
     return (0.5 * weights.sum(axis=0) + cos * current - later) * (1 / math.pi)
 
 

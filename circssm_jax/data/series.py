@@ -124,8 +124,20 @@ class Series:
                 return float(np.radians(width))
         return float(np.radians(_FINEST_RESOLUTION))
 
+    def equals(self, other: "Series") -> bool:
+        """Whether both have the same angles, times and covariates."""
+
+        def frame(series: Series) -> pd.DataFrame:
+            return pd.DataFrame({0: series.angles, **series.covariates}, series.times)
+
+        return frame(self).equals(frame(other))
+
     def between(self, start: Any = None, end: Any = None) -> "Series":
         """The rows from `start` to `end`, both included. A bare date includes its whole day."""
+        return self[self.rows_between(start, end)]
+
+    def rows_between(self, start: Any = None, end: Any = None) -> slice:
+        """Where the rows of `between` are."""
         if self.times is None:
             raise InputError("selecting a range needs times: name the time column")
         try:
@@ -137,7 +149,7 @@ class Series:
         if not len(self.angles[rows]):
             first, last = pd.Index(self.times)[[0, -1]]
             raise InputError(f"no rows lie from {start} to {end}: the data span {first} to {last}")
-        return self[rows]
+        return rows
 
     def resample(self, step: Any) -> "Series":
         """The circular mean in each interval of length `step` (such as "1h") that has rows.
@@ -163,7 +175,8 @@ class Series:
         absent = int(np.isnan(self.angles).sum())
         reasons = ", ".join(f"{count} {reason}" for reason, count in self.missing.items())
         lines = [
-            f"angles:  {self.name} ({self.units.name})",
+            f"angles:  {self.name}",
+            f"units:   {self.units.name}",
             f"rows:    {len(self)}",
             f"missing: {absent}" + (f" ({reasons})" if reasons else ""),
         ]

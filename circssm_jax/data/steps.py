@@ -33,7 +33,7 @@ def usual_step(times: np.ndarray) -> Any:
     steps = np.diff(times)
     steps = np.sort(steps[steps > np.zeros(1, steps.dtype)])
     if not len(steps):
-        return 1.0 if times.dtype.kind == "f" else np.timedelta64(1, "h").astype("m8[ns]")
+        return 1.0 if times.dtype.kind != "M" else np.timedelta64(1, "h").astype("m8[ns]")
     _, first, counts = np.unique(np.round(steps / steps[0], 6), True, return_counts=True)
     if counts.max() >= len(steps) / 4:
         return steps[first[counts.argmax()]]

@@ -35,6 +35,10 @@ class Units:
         """An arc, a spread or a rate in these units: scaled, but not wrapped."""
         return np.asarray(radians, dtype=float) * (self.period / TAU)
 
+    def label(self, name: str) -> str:
+        """A name with these units in brackets, unless it has them already."""
+        return name if name.endswith((")", "]")) else f"{name} ({self.name})"
+
     def in_range(self, values: np.ndarray) -> np.ndarray:
         """Which values can be positions. Codes such as 999 and -9999 cannot."""
         slack = 0.005 if self == RADIANS else 1e-9 * self.period  # 2π is often written 6.2832

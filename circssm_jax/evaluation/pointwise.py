@@ -17,6 +17,7 @@ from circssm_jax.circular.wrapped_normal import pick
 from circssm_jax.inference.batch import run_jobs, seed_key, typed
 from circssm_jax.inference.forecasting import log_scales_of
 from circssm_jax.inference.runner import Draws
+from circssm_jax.model import volatility
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import curve_from_paths, noise_density, output_density
 from circssm_jax.model.simulation import observe
@@ -39,9 +40,11 @@ class _Draw(NamedTuple):
     betas: tuple[Array, Array]
     paths: tuple[Array, Array]
     log_scales: Array
+    volatility: Array
 
 
 def _one_draw(key: Array, draw: _Draw, problem: Problem, offsets: Array) -> tuple[Array, ...]:
+    problem = volatility.given(problem, draw.volatility)
     observation, evolution = problem.regressions
     reading, motion = (
         curve_from_paths(regression, draw.betas[i], draw.paths[i], draw.log_scales[i])
@@ -57,7 +60,7 @@ def _one_draw(key: Array, draw: _Draw, problem: Problem, offsets: Array) -> tupl
     if problem.anchored:
         # It integrates to 1 over x, which keeps it right when it is thinner than the grid.
         emission = noise_density(observation, reading.variances, offsets[:, None])
-        emission /= emission.sum() * width
+        emission /= emission.sum(axis=0) * width
     else:
         emission = output_density(observation, reading, nodes, problem.y)
     state_key, reading_key = jax.random.split(key)
@@ -78,6 +81,9 @@ def grid_size(draws: Draws, problem: Problem) -> int:
     heavy = [regression.form.heavy for regression in problem.regressions]
     reading, motion = np.moveaxis(noise / (1 + tails * heavy), -1, 0)
     narrowest = motion * np.sqrt(problem.evolution.span.min())
+    if problem.volatile:
+        calmest = np.exp(np.quantile(draws["volatility"], 0.1))
+        reading, narrowest = reading * calmest, narrowest * calmest
     if not problem.anchored:
         slope = np.linalg.norm(draws["beta_f"][..., 2:], axis=-1) + 1
         narrowest = np.minimum(narrowest, reading / slope)
@@ -95,6 +101,7 @@ def pointwise(draws: Draws, problem: Problem, seed: int, size: int | None = None
         (draws["beta_f"], draws["beta_g"]),
         (draws.get("paths_f", no_paths), draws.get("paths_g", no_paths)),
         log_scales_of(draws, problem),
+        draws.get("volatility", np.zeros((*shape, 0))),
     )
     offsets = np.arange(size) * (TAU / size)
 

@@ -25,7 +25,8 @@ def make_target(
         if lookup_size is not None:
             raise InputError("lookup_size applies to method='paper' only")
         return pose(model, timeline, rounding)
-    if rounding or not all(equation.is_papers for equation in model.equations.values()):
+    plain = all(equation.is_papers for equation in model.equations.values())
+    if rounding or model.volatility or not plain:
         raise InputError(
             "method='paper' samples the paper's own model only: use Model.paper() or "
             "Model.preset() without rounding (--model paper), or else method='auto'"

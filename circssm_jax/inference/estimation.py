@@ -18,7 +18,7 @@ from circssm_jax.errors import NumericalError
 from circssm_jax.inference.batch import run_jobs, seed_key, typed
 from circssm_jax.inference.collapsed import lattice, sweep
 from circssm_jax.inference.collapsed.density import equation_data
-from circssm_jax.model import solver
+from circssm_jax.model import solver, volatility
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import curve_of, mean_at, noise_density, noise_variances
 from circssm_jax.model.simulation import Position
@@ -96,7 +96,7 @@ def _complete_log_likelihood(
     log_scales: Array, key: Array, position: Position, problem: Problem
 ) -> Array:
     """The log density of the readings and states, with what can be integrated out."""
-    total = jnp.zeros(())
+    total, problem = jnp.zeros(()), volatility.given(problem, position.volatility)
     for i, (inputs, outputs, counts) in enumerate(equation_data(position.x, problem)):
         regression, parameters = problem.regressions[i], position.parameters[i]
         if regression.form.bare:

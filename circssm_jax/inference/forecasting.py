@@ -43,7 +43,8 @@ def prepare_futures(ahead: Problem) -> None:
         for regression in ahead.regressions
         for shapes in [(regression.beta_mean.shape, (knots.WINDOW * regression.form.gp, 2), (4,))]
     )
-    prepare(_futures, (seed_key(0), ahead, Position(np.zeros(_BLOCK), *parameters)))  # type: ignore[arg-type]
+    ends = Position(np.zeros(_BLOCK), *parameters, np.zeros((_BLOCK, int(ahead.volatile))))  # type: ignore[arg-type, call-arg]
+    prepare(_futures, (seed_key(0), ahead, ends))
 
 
 def simulate_futures(draws: Draws, ahead: Problem, seed: int, repeats: int = 1) -> Future:
@@ -55,7 +56,8 @@ def simulate_futures(draws: Draws, ahead: Problem, seed: int, repeats: int = 1) 
         Parameters(draws[f"beta_{c}"], draws.get(f"window_{c}", no_window), log_scales[..., i, :])  # type: ignore[arg-type]
         for i, c in enumerate("fg")
     )
-    ends = Position(draws["states"][..., -1], *parameters)  # type: ignore[arg-type]
+    spells = draws.get("volatility", no_window[..., 0])[..., -1:]
+    ends = Position(draws["states"][..., -1], *parameters, spells)  # type: ignore[arg-type, call-arg]
     total = shape[0] * shape[1] * repeats
     source = np.minimum(np.arange(total + -total % _BLOCK), total - 1) // repeats
 

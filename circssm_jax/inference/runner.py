@@ -184,7 +184,7 @@ def _absorb(run: Run, schedule: np.ndarray, results: list[tuple[Any, Draws]]) ->
     chunk = {name: np.stack([record[name][:count] for record in records]) for name in records[0]}
     # Padding, and the paper's step T + 1, are not part of the series.
     steps = int(run.problem.length) - (run.plan.method == "paper")
-    for name in chunk.keys() & {"states", "paths_f", "paths_g"}:
+    for name in chunk.keys() & {"states", "volatility", "paths_f", "paths_g"}:
         chunk[name] = chunk[name][:, :, : steps + (name == "states")]
     broken = [name for name, values in chunk.items() if not np.isfinite(values).all()]
     advice = "use precision='float64'" if run.plan.precision == "float32" else "check the priors"

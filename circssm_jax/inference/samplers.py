@@ -66,6 +66,8 @@ class Sampler:
 def _record(position: Position, problem: Problem, last: Array) -> Draw:
     """What later analysis needs of a position whose last step with data has index `last`."""
     draw = {"states": position.x}
+    if problem.volatile:
+        draw["volatility"] = position.volatility.astype(jnp.float32)
     for letter, regression, parameters in zip(
         "fg", problem.regressions, position.parameters, strict=True
     ):

@@ -42,6 +42,21 @@ class LogNormal:
         object.__setattr__(self, "spread", positive_number("spread", self.spread))
 
 
+@dataclass(frozen=True)
+class Volatility:
+    """Calm and restless spells. Both noises are multiplied by exp(v), where v has this `sd` and
+    forgets its past as exp(-Δt/`time_scale`)."""
+
+    sd: float = 0.6
+    time_scale: float = 20.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sd", positive_number("the volatility's sd", self.sd))
+        object.__setattr__(self, "time_scale", positive_number("time_scale", self.time_scale))
+        if self.sd > 2 or self.time_scale > 1e4:
+            raise InputError("the volatility's sd is at most 2, and its time_scale at most 10,000")
+
+
 Scale = float | InverseGamma | LogNormal
 
 

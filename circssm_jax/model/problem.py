@@ -26,6 +26,7 @@ class Problem(NamedTuple):
     length: Array
     x0_mean: Array
     x0_concentration: Array
+    volatility: Array  # its sd and time scale, or empty
     guide: Array  # (T + 1,): where the readings put x_0..x_T, if the state is anchored
     guide_width: Array  # (T + 1,) in (0, 1]: how loosely; 1 is the whole circle
 
@@ -43,6 +44,11 @@ class Problem(NamedTuple):
     def anchored(self) -> bool:
         """Whether the readings are ±x plus noise, so that they show where the state is."""
         return self.observation.form.bare and self.observation.form.degree != 0
+
+    @property
+    def volatile(self) -> bool:
+        """Whether the noises vary by an unknown volatility."""
+        return self.volatility.shape[-1] > 0
 
     @property
     def regressions(self) -> tuple[Regression, Regression]:
@@ -64,6 +70,7 @@ def pose(model: Model, timeline: Timeline, rounding: float = 0.0) -> Problem:
         np.int32(len(timeline)),
         model.x0_mean,
         model.x0_concentration,
+        np.array(dataclasses.astuple(model.volatility) if model.volatility else [], float),
         *_guide(timeline, model.observation.degree),
     )
     return Problem(

@@ -9,7 +9,7 @@ from jax import Array
 
 from circssm_jax.circular import von_mises
 from circssm_jax.circular.angles import wrap
-from circssm_jax.model import knots
+from circssm_jax.model import knots, volatility
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import (
     Curve,
@@ -29,6 +29,7 @@ class Position(NamedTuple):
     x: Array  # (T + 1,): x_0, ..., x_T
     observation: Parameters
     evolution: Parameters
+    volatility: Array  # (T,), or empty
 
     @property
     def parameters(self) -> tuple[Parameters, Parameters]:
@@ -42,13 +43,13 @@ class Position(NamedTuple):
 
     def replace(self, equation: int, parameters: Parameters) -> "Position":
         """A copy with new parameters for equation 0 (observation) or 1 (evolution)."""
-        both = (parameters, self.evolution) if equation == 0 else (self.observation, parameters)
-        return Position(self.x, *both)
+        return self._replace(**{("observation", "evolution")[equation]: parameters})
 
     def with_log_scales(self, log_scales: Array) -> "Position":
         """A copy with new log scales, (2, 4)."""
         observation = self.observation._replace(log_scales=log_scales[0])
-        return Position(self.x, observation, self.evolution._replace(log_scales=log_scales[1]))
+        evolution = self.evolution._replace(log_scales=log_scales[1])
+        return self._replace(observation=observation, evolution=evolution)
 
 
 class Future(NamedTuple):
@@ -84,21 +85,24 @@ def observe(key: Array, regression: Regression, curve: Curve, states: Array) -> 
 
 def sample_prior(key: Array, problem: Problem) -> tuple[Position, Array]:
     """Draw every unknown, and the readings, from the prior."""
-    keys = jax.random.split(key, 5)
+    keys = jax.random.split(key, 6)
+    spells = volatility.sample(keys[5], problem)
+    problem = volatility.given(problem, spells)
     observation = sample_parameters(keys[0], problem.observation)
     evolution = sample_parameters(keys[1], problem.evolution)
     x0 = von_mises.sample(keys[2], problem.x0_mean, problem.x0_concentration)
     x, _ = _evolve(keys[3], problem.evolution.form, curve_of(problem.evolution, evolution), x0)
     y = observe(keys[4], problem.observation, curve_of(problem.observation, observation), x)
-    return Position(jnp.append(x0, x), observation, evolution), y
+    return Position(jnp.append(x0, x), observation, evolution, spells), y
 
 
 def sample_future(key: Array, ahead: Problem, end: Position) -> Future:
     """Continue one draw. `ahead` begins at the draw's last step.
 
-    `end` holds the last state alone, and of the knots only the last window.
+    `end` holds the last state and volatility alone, and of the knots only the last window.
     """
-    keys = jax.random.split(key, 4)
+    keys = jax.random.split(key, 5)
+    ahead = volatility.given(ahead, volatility.sample(keys[4], ahead, end.volatility))
 
     def continued(key: Array, regression: Regression, parameters: Parameters) -> Curve:
         if regression.form.gp:

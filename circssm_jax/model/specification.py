@@ -9,7 +9,7 @@ from typing import Any
 from circssm_jax.errors import InputError, finite_number, one_of, positive_number
 from circssm_jax.model.equation import PAPER_TERMS, SCALES, Equation
 from circssm_jax.model.presets import PRESETS
-from circssm_jax.model.priors import InverseGamma, LogNormal, Normal, Scale, as_scale
+from circssm_jax.model.priors import InverseGamma, LogNormal, Normal, Scale, Volatility, as_scale
 
 # Public names of each equation's scales, in the order of `SCALES`.
 SCALE_NAMES = {
@@ -32,6 +32,7 @@ _TRACKING_EVOLUTION = Equation(
     sin=Normal(0, 0.1),
     feature_sd=0.1,
 )
+_TRACKING_VOLATILITY = Volatility()
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Model:
             to take it from the data.
         step: the length of one time step, such as "1h"; None for the series' usual step;
             "row" to ignore the time stamps and count one row as one step, as the paper does.
+        volatility: None for noises of constant size, as in the paper.
     """
 
     observation: Equation
@@ -54,10 +56,13 @@ class Model:
     x0_concentration: float = 1 / 3
     rounding: float | str = 0.0
     step: str | float | None = None
+    volatility: Volatility | None = None
 
     def __post_init__(self) -> None:
         if not all(isinstance(equation, Equation) for equation in self.equations.values()):
             raise InputError("observation and evolution must each be an Equation")
+        if not isinstance(self.volatility, Volatility | None):
+            raise InputError(f"volatility must be a Volatility or None, not {self.volatility!r}")
         concentration = positive_number("x0_concentration", self.x0_concentration, or_zero=True)
         object.__setattr__(self, "x0_concentration", concentration)
         object.__setattr__(self, "x0_mean", finite_number("x0_mean", self.x0_mean))
@@ -121,13 +126,15 @@ class Model:
         circular_covariates: Sequence[str] = (),
         sigma_eps: Scale | None = None,
         sigma_eta: Scale | None = None,
+        volatility: Volatility | None = _TRACKING_VOLATILITY,
         rounding: float | str = "auto",
         step: str | float | None = None,
     ) -> "Model":
         """The forecasting model: each reading is the true direction plus heavy-tailed noise.
 
         The direction takes heavy-tailed steps and is pulled toward a prevailing direction that
-        drifts, and that may depend on `periods` (in time steps) and on covariates.
+        drifts, and that may depend on `periods` (in time steps) and on covariates. Both
+        noises have calm and restless spells.
         """
         observation = dataclasses.replace(
             _TRACKING_OBSERVATION,
@@ -140,7 +147,7 @@ class Model:
             covariates=covariates,  # type: ignore[arg-type]
             circular_covariates=circular_covariates,  # type: ignore[arg-type]
         )
-        return cls(observation, evolution, x0_concentration=0, rounding=rounding, step=step)
+        return cls(observation, evolution, x0_concentration=0, rounding=rounding, step=step, volatility=volatility)
 
     @property
     def equations(self) -> dict[str, Equation]:
@@ -210,7 +217,7 @@ def _paper_terms(name: str, means: Any, sds: Any) -> dict[str, Any]:
     }
 
 
-_KINDS = {kind.__name__: kind for kind in (Model, Equation, Normal, InverseGamma, LogNormal)}
+_KINDS = {kind.__name__: kind for kind in (Model, Equation, Normal, InverseGamma, LogNormal, Volatility)}
 
 
 def _encode(value: Any) -> Any:

@@ -21,7 +21,7 @@ HORIZON = 6
 
 _UNIFORM_RESULTANT = 0.1
 _ALIASED_SD = 0.5  # below this prior sd, no alias of a coefficient has any mass
-_UNITLESS = {"time_scale": "steps", "tails": "ratio - 1"}
+_UNITLESS = {"time_scale": "steps", "tails": "ratio - 1", "volatility": "ratio"}
 
 
 class Quantity(NamedTuple):
@@ -30,6 +30,11 @@ class Quantity(NamedTuple):
     name: str
     draws: np.ndarray
     circular: bool
+
+    @property
+    def unit(self) -> str | None:
+        """Its unit, or None if that is the unit of the angles."""
+        return _UNITLESS.get(self.name.rsplit("_", 1)[0])
 
 
 def parameters(result: Result) -> Iterator[Quantity]:
@@ -43,6 +48,8 @@ def parameters(result: Result) -> Iterator[Quantity]:
                 yield Quantity(f"beta_{letter}[{index}]", draws, aliased)
     for name in result.model.learned_scales:
         yield Quantity(name, result.draws[name], False)
+    if result.model.volatility:
+        yield Quantity("volatility_now", np.exp(result.draws["volatility"][..., -1]), False)
     yield Quantity("x0", result.draws["states"][..., 0], True)
 
 
@@ -179,8 +186,8 @@ def summary_table(result: Result, diagnostics: Diagnostics) -> pd.DataFrame:
         for index, term in enumerate(equation.terms)
     }
     last = Quantity(f"x[{len(result.timeline)}]", result.draws["states"][..., -1], True)
-    for name, draws, circular in (*parameters(result), last):
-        unit = _UNITLESS.get(name.rsplit("_", 1)[0])
+    for quantity in (*parameters(result), last):
+        (name, draws, circular), unit = quantity, quantity.unit
         if circular:
             row = angle_row(draws, units)
         else:

@@ -23,7 +23,13 @@ from circssm_jax.version import __version__
 FORMAT_VERSION = 1
 
 _PROGRESS = ("sweeps", "thin", "goal", "used_smc", "finished")
-_LATENT = {"paths": "step", "window": "knot"}
+_LATENT = {
+    "paths_f": ("step", "wave"),
+    "paths_g": ("step", "wave"),
+    "window_f": ("knot", "wave"),
+    "window_g": ("knot", "wave"),
+    "volatility": ("step",),
+}
 
 
 def _named_leaves(state: Any) -> dict[str, Any]:
@@ -66,9 +72,9 @@ def _groups(result: Result) -> dict[str, xr.Dataset]:
         groups["posterior"] = result.posterior
         groups["latent"] = xr.Dataset(
             {
-                name: ((*SAMPLE, _LATENT[name[:-2]], "wave"), values)
+                name: ((*SAMPLE, *_LATENT[name]), values)
                 for name, values in result.draws.items()
-                if name[:-2] in _LATENT
+                if name in _LATENT
             }
         )
     return groups
@@ -149,5 +155,5 @@ def _draws(tree: xr.DataTree, model: Model, timeline: Timeline) -> Draws:
     if len(timeline.filled):
         states[..., 1 + timeline.filled] = stored["x_filled"]
     wanted = (*model.learned_scales, "beta_f", "beta_g", "x_next", "y_next")
-    kept = {name: v for name, v in stored.items() if name in wanted or name[:-2] in _LATENT}
+    kept = {name: v for name, v in stored.items() if name in wanted or name in _LATENT}
     return kept | {"states": states}

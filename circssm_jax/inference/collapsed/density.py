@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from circssm_jax.circular import von_mises
-from circssm_jax.model import scales
+from circssm_jax.model import scales, volatility
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import Curve, curve_of, output_density
 from circssm_jax.model.simulation import Position
@@ -12,6 +12,7 @@ from circssm_jax.model.simulation import Position
 
 def curves(position: Position, problem: Problem) -> tuple[Curve, Curve]:
     """The observation's curve and the evolution's."""
+    problem = volatility.given(problem, position.volatility)
     reading = curve_of(problem.observation, position.observation)
     return reading, curve_of(problem.evolution, position.evolution)
 

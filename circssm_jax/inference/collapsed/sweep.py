@@ -11,12 +11,14 @@ from circssm_jax.inference.collapsed import (
     lattice,
     marginal,
     noise,
+    spells,
     stretch,
     symmetries,
     tents,
     transport,
 )
 from circssm_jax.inference.collapsed.tuning import Tuning, adapt, initial_tuning
+from circssm_jax.model import volatility
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import sample_parameters
 from circssm_jax.model.simulation import Position
@@ -40,11 +42,12 @@ class Info(NamedTuple):
 
 def init(key: Array, problem: Problem, warmup: Array | int = 0) -> State:
     """Start from the prior of the parameters, with the states scattered."""
-    keys = jax.random.split(light_key(key), 3)
+    keys = jax.random.split(light_key(key), 4)
     position = Position(
         lattice.scatter(keys[0], problem),
         sample_parameters(keys[1], problem.observation),
         sample_parameters(keys[2], problem.evolution),
+        volatility.sample(keys[3], problem),
     )
     tuning = initial_tuning(position.log_scales.ravel())
     return State(position, tuning, jnp.int32(0), jnp.int32(warmup))
@@ -64,7 +67,8 @@ def _update_noises(
 def step(key: Array, state: State, problem: Problem) -> tuple[State, Info]:
     """Update every unknown once or more."""
     position, tuning = state.position, state.tuning
-    keys = jax.random.split(light_key(key), 8)
+    keys = jax.random.split(light_key(key), 9)
+    whole, problem = problem, volatility.given(problem, position.volatility)
     rates: dict[str, Array] = {}
     if problem.anchored:
         position = lattice.update_states(keys[0], position, problem)
@@ -81,6 +85,7 @@ def step(key: Array, state: State, problem: Problem) -> tuple[State, Info]:
         for i in (0, 1):
             position, rate = gaussian.update_regression(keys[3 + i], position, problem, tuning, i)
             rates |= rate
+    position = spells.update_volatility(keys[8], position, whole)
     position = symmetries.update_aliases(keys[5], position, problem)
     position = symmetries.update_reflection(keys[6], position, problem)
     # Steps past the end get fresh lattices, which is what lets SMC take them in later.

@@ -57,7 +57,7 @@ def update_reflection(key: Array, position: Position, problem: Problem) -> Posit
         return position
     observation = _mirrored(problem.observation, position.observation, evolves=False)
     evolution = _mirrored(problem.evolution, position.evolution, evolves=True)
-    proposal = Position(wrap(MIRROR - position.x), observation, evolution)
+    proposal = Position(wrap(MIRROR - position.x), observation, evolution, position.volatility)
 
     def log_prior(position: Position) -> Array:
         total = von_mises.log_density(position.x[0], problem.x0_mean, problem.x0_concentration)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from circssm_jax.circular.angles import wrap
+from circssm_jax.inference.collapsed.blocks import cut
 from circssm_jax.inference.collapsed.density import curves, step_log_densities
 from circssm_jax.inference.metropolis import acceptance
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import Curve, Regression
 from circssm_jax.model.simulation import Position
-from circssm_jax.xla import small_scan
 
 _LONGEST_BLOCK = 48
 
@@ -27,14 +27,6 @@ def _stiffness(regression: Regression, curve: Curve, counts: Array) -> tuple[Arr
     return precision, precision * (curve.cos**2 + curve.sin**2) / 2
 
 
-def _running_totals(values: Array, restart: Array) -> Array:
-    def step(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = jnp.where(row[1], 0, total) + row[0]
-        return total, total
-
-    return small_scan(step, jnp.zeros(()), (values, restart))
-
-
 def update_states(key: Array, position: Position, problem: Problem) -> Position:
     """Metropolis: shift even sites, odd sites, then tents of random lengths."""
     both = curves(position, problem)
@@ -42,7 +34,6 @@ def update_states(key: Array, position: Position, problem: Problem) -> Position:
     motion, motion_bend = _stiffness(problem.evolution, both[1], problem.active)
     reading = problem.observation.form.degree**2 * reading + reading_bend
     own = jnp.append(problem.x0_concentration, reading) + jnp.append(motion_bend, 0)
-    sites = jnp.arange(len(position.x))
     degree = problem.evolution.form.degree
     rounds = 4 if degree == 1 else 2
     block_key, site_key = jax.random.split(key)
@@ -51,17 +42,16 @@ def update_states(key: Array, position: Position, problem: Problem) -> Position:
     turn = jnp.arange(rounds)
     offsets = jnp.where(turn < 2, turn, (shape[1] * lengths).astype(int))
     lengths = jnp.where(turn < 2, 2, lengths)
-    blocks = len(sites) // 2 + 2
 
     def move(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, None]:
         x, densities = carry
         length, offset, (direction, size, uniform) = row
-        block, place = jnp.divmod(sites + offset, length)
-        block_end = jnp.minimum(sites - place + length - 1, len(sites) - 1)
+        blocks = cut(len(x), length, offset)
+        block, place, _ = blocks
         tent = jnp.minimum(place, length - place) / (length // 2)
 
         def per_block(at_site: Array, into_next: Array) -> Array:
-            return _running_totals(at_site + jnp.append(into_next, 0), place == 0)[block_end]
+            return blocks.totals(at_site + jnp.append(into_next, 0))
 
         precision = per_block(own * tent**2, motion * (tent[1:] - degree * tent[:-1]) ** 2)
         # The noise may be heavy-tailed, so the size of the step is spread widely.
@@ -74,6 +64,6 @@ def update_states(key: Array, position: Position, problem: Problem) -> Position:
         return (jnp.where(accept, proposal, x), kept), None
 
     start = (position.x, step_log_densities(position.x, both, problem))
-    uniforms = jax.random.uniform(site_key, (rounds, 3, blocks))
+    uniforms = jax.random.uniform(site_key, (rounds, 3, len(position.x) // 2 + 2))
     (x, _), _ = jax.lax.scan(move, start, (lengths, offsets, uniforms))
     return position._replace(x=x)

@@ -1,0 +1,145 @@
+"""Options that several commands share, and the objects that they describe."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+from click import option
+
+import circssm_jax as cs
+from circssm_jax.errors import InputError
+
+PRESETS = ("simulation", "wind", "spawning", "whale")
+PATH = click.Path(path_type=Path)
+
+_READING = {
+    "column": option("--column", help="The angles: a name, or a number counted from 1."),
+    "time": option("--time", help="The time column, several joined by commas, or 'none'."),
+    "units": option("--units", help="degrees, radians, hours, day_of_year, or a full turn."),
+    "speed": option("--speed", help="A column whose zeros mark calm."),
+    "u": option("--u", help="The eastward component, in place of --column."),
+    "v": option("--v", help="The northward component."),
+    "convention": option("--convention", type=click.Choice(["from", "to"]), help="For --u and --v."),
+    "latitude": option("--latitude", "--lat", help="For bearings, in place of --column."),
+    "longitude": option("--longitude", "--lon", help="For bearings."),
+    "covariates": option("--covariate", "covariates", multiple=True, help="A linear covariate."),
+    "circular_covariates": option(
+        "--circular-covariate", "circular_covariates", multiple=True, help="An angular covariate."
+    ),
+    "day_first": option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
+    "start": option("--start", help="The first time to keep."),
+    "end": option("--end", help="The last time to keep."),
+    "resample": option("--resample", help="Take circular means over this step, such as 1h."),
+    "delimiter": option("--delimiter", help="One character, 'tab' or 'space'."),
+    "encoding": option("--encoding", help="Such as cp1250, if it is not UTF."),
+    "sheet": option("--sheet", help="The sheet of an xlsx workbook."),
+}
+_SIGMAS = ("sigma_eps", "sigma_eta", "sigma_f", "sigma_g")
+SAMPLING = ("chains", "warmup", "draws", "thin", "max_sweeps", "precision", "seed")
+
+
+def _together(*decorators: Callable) -> Callable:
+    def decorate(command: Callable) -> Callable:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+data = _together(
+    click.argument("file", required=False, type=PATH),
+    option(
+        "--sample",
+        type=click.Choice(["greensboro", "milwaukee"]),
+        help="A bundled real series, in place of FILE.",
+    ),
+    *_READING.values(),
+)
+model = _together(
+    option(
+        "--model",
+        type=click.Choice(["tracking", "paper", *PRESETS]),
+        help="The default is tracking; the last four are the paper's settings.",
+    ),
+    option("--period", type=float, multiple=True, help="A known period, in time steps."),
+    option("--step", help="The length of a time step, such as 1h; or 'row' for one a row."),
+    *(option(f"--{name.replace('_', '-')}", type=float, help="Fix this σ, in radians.") for name in _SIGMAS),
+)
+seed = option("--seed", type=int, default=0, show_default=True)
+horizon = option("--horizon", type=int, default=6, show_default=True, help="Steps to forecast.")
+future = option("--future", type=PATH, help="A file with the covariates over the horizon.")
+sampling = _together(
+    option("--method", type=click.Choice(["auto", "paper"]), default="auto", show_default=True),
+    option("--chains", type=int, default=4, show_default=True),
+    option("--warmup", type=int, help="Sweeps to discard."),
+    option("--draws", type=int, help="Draws a chain. By default, until the diagnostics pass."),
+    option("--thin", type=int, help="Sweeps between kept draws."),
+    option("--max-sweeps", type=int, help="The budget of a chain when --draws is not given."),
+    option("--precision", type=click.Choice(["float64", "float32"]), default="float64"),
+    seed,
+)
+overwrite = option("--overwrite", is_flag=True, help="Replace earlier results.")
+
+
+def output(required: bool) -> Callable:
+    """The folder for results, and the permission to replace what is there."""
+    return _together(option("--out", type=PATH, required=required, help="Results folder."), overwrite)
+
+
+def reading_of(given: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
+    """The file to read, and the options for it."""
+    from circssm_jax.data.bundled import SAMPLES, sample_path
+
+    chosen = {name: given[name] for name in _READING if given[name] not in (None, ())}
+    if (given["file"] is None) == (given["sample"] is None):
+        raise InputError("give either a FILE or --sample")
+    if given["sample"]:
+        return sample_path(given["sample"]), SAMPLES[given["sample"]] | chosen
+    return given["file"], chosen
+
+
+def series_of(given: dict[str, Any]) -> "cs.Series":
+    """Read the series, and say on stderr how it was read."""
+    path, chosen = reading_of(given)
+    series = cs.read_series(path, **chosen)
+    click.echo(series.describe(), err=True)
+    return series
+
+
+def model_of(given: dict[str, Any]) -> "cs.Model":
+    """The model that the options describe."""
+    name = given["model"] or ("paper" if given.get("method") == "paper" else "tracking")
+    features = {
+        "periods": given["period"],
+        "covariates": given.get("covariates", ()),
+        "circular_covariates": given.get("circular_covariates", ()),
+    }
+    step = {} if given["step"] is None else {"step": given["step"]}
+    fixed = {sigma: given[sigma] for sigma in _SIGMAS if given[sigma] is not None}
+    if name == "tracking":
+        if "sigma_f" in fixed:
+            raise InputError("the tracking model has no σ_f: leave out --sigma-f")
+        return cs.Model.tracking(**features, **step).with_scales(**fixed)
+    if any(features.values()):
+        raise InputError("periods and covariates need --model tracking")
+    chosen = cs.Model.paper(**step) if name == "paper" else cs.Model.preset(name, **step)
+    return chosen.with_scales(**fixed)
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs between runs, unless the user has set up JAX's cache."""
+    import jax
+    import platformdirs
+
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder = platformdirs.user_cache_path("circssm_jax", ensure_exists=True) / "compiled"
+    except OSError:
+        return  # a read-only home only costs time
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

@@ -1,0 +1,55 @@
+"""Calm and restless spells: a slow process v(t) that multiplies both noises by exp(v).
+
+It is an Ornstein-Uhlenbeck process, so it is Markov at any spacing of the times. Given v, the
+model is an ordinary one whose noise varies from step to step.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from circssm_jax.model.problem import Problem
+from circssm_jax.xla import small_scan
+
+
+def _transitions(problem: Problem) -> tuple[Array, Array]:
+    """How much of its last value v keeps at each step, and the sd of what is new."""
+    sd, time_scale = problem.volatility
+    steps = jnp.diff(problem.evolution.times) / time_scale
+    memory = jnp.append(0.0, jnp.exp(-steps))
+    return memory, sd * jnp.sqrt(1 - memory**2)
+
+
+def sample(key: Array, problem: Problem, first: Array | None = None) -> Array:
+    """Draw v at every step from its prior, or on from a `first` value."""
+    if not problem.volatile:
+        return jnp.zeros(0)
+    memory, sd = _transitions(problem)
+    shocks = sd * jax.random.normal(key, sd.shape)
+    if first is not None:
+        shocks = jnp.append(first, shocks[1:])
+
+    def step(value: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = row[0] * value + row[1]
+        return value, value
+
+    return small_scan(step, jnp.zeros(()), (memory, shocks))
+
+
+def log_prior(path: Array, problem: Problem) -> Array:
+    """The log density of v, up to a constant."""
+    memory, sd = _transitions(problem)
+    return -0.5 * (((path - memory * jnp.roll(path, 1)) / sd) ** 2).sum()
+
+
+def given(problem: Problem, path: Array) -> Problem:
+    """The problem with v known."""
+    if not problem.volatile:
+        return problem
+    observation, evolution = (
+        dataclasses.replace(regression, span=regression.span * jnp.exp(2 * path))
+        for regression in problem.regressions
+    )
+    return problem._replace(observation=observation, evolution=evolution, volatility=jnp.zeros(0))

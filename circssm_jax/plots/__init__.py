@@ -1,0 +1,21 @@
+"""Figures, labelled in the series' units. Each function returns its matplotlib `Figure`.
+
+Those with one panel take an `ax` to draw on. No line is drawn across the seam.
+"""
+
+from circssm_jax.plots.checks import calibration, parameters, traces
+from circssm_jax.plots.data import rose, series
+from circssm_jax.plots.forecasts import forecast, predictive
+from circssm_jax.plots.maps import loo, states
+
+__all__ = [
+    "calibration",
+    "forecast",
+    "loo",
+    "parameters",
+    "predictive",
+    "rose",
+    "series",
+    "states",
+    "traces",
+]
