@@ -62,9 +62,11 @@ def convolve(density: np.ndarray, kernel: np.ndarray) -> np.ndarray:
 
 def normal_kernel(sd: ArrayLike, cells: int = CELLS) -> np.ndarray:
     """Wrapped normal densities about 0, one for each `sd`."""
-    width = np.clip(np.asarray(sd, dtype=float), 1e-9, 8)[..., None, None]
-    images = centres(cells) + TAU * np.arange(-6, 6)[:, None]
-    kernel = np.exp(-0.5 * (images / width) ** 2).sum(axis=-2)
+    width = np.clip(np.asarray(sd, dtype=float), 1e-9, None)[..., None]
+    arc = distance(centres(cells), 0)
+    images = (np.exp(-np.minimum(0.5 * (end / width) ** 2, 200)) for end in (arc, TAU - arc))
+    series = np.fft.irfft(np.exp(-0.5 * (np.arange(8) * width) ** 2), cells)
+    kernel = np.where(width < 1, sum(images), series)
     return kernel * (cells / TAU / kernel.sum(axis=-1, keepdims=True))
 
 

@@ -1,0 +1,57 @@
+import os
+import tempfile
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+# One compilation cache for this run's workers and subprocesses, and none of the user's.
+if "CIRCSSM_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="circssm-tests-")
+    os.environ["CIRCSSM_TEST_CACHE"] = _cache.name
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["CIRCSSM_TEST_CACHE"]
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+os.environ["MPLBACKEND"] = "Agg"
+
+import circssm_jax as cs
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def quick_fit(*arguments, **options):
+    """A run that is too short to converge, without the warning that says so."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cs.ConvergenceWarning)
+        return cs.fit(*arguments, **{"warmup": 50, "draws": 60, "chains": 2} | options)
+
+
+def wandering(length=40, seed=1):
+    """A direction that drifts across north, read with noise to the nearest degree."""
+    rng = np.random.default_rng(seed)
+    truth = np.cumsum(rng.normal(0, 8, length)) - 10
+    return np.round(truth + rng.normal(0, 5, length)) % 360
+
+
+@pytest.fixture(scope="session")
+def hourly():
+    """38 rows over 40 hours: one reading is missing and two rows are absent."""
+    degrees = wandering()
+    degrees[7] = np.nan
+    times = np.datetime64("2024-03-01T00") + np.arange(40).astype("m8[h]")
+    rows = np.delete(np.arange(40), [20, 21])
+    return cs.Series.from_values(degrees[rows], units="degrees", times=times[rows], name="wind")
+
+
+@pytest.fixture(scope="session")
+def tracked(hourly):
+    return cs.fit(hourly, seed=1)
+
+
+@pytest.fixture
+def x64():
+    import jax
+
+    with jax.enable_x64():
+        yield

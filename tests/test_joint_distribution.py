@@ -1,0 +1,153 @@
+"""Geweke's test of the whole sweep.
+
+Chains start from the prior, then alternate a sweep with a fresh draw of the readings. If every
+block is right, they keep the prior as their law. The chains are independent, so the change in
+any statistic has an exact standard error.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import circssm_jax as cs
+from circssm_jax.inference.collapsed import density, spells, sweep
+from circssm_jax.model import solver
+from circssm_jax.model.problem import pose
+from circssm_jax.model.regression import gp_paths, mean_at
+from circssm_jax.model.simulation import observe, sample_prior
+from circssm_jax.model.timeline import lay_out
+from circssm_jax.xla import compiler_options, light_key
+
+CHAINS, SWEEPS, LIMIT = 2500, 12, 4.5
+ROUGH_TO_SMOOTH = cs.LogNormal(0.7, 0.6)
+UNEVEN = np.cumsum([1, 1, 0.3, 1, 1, 3, 1.3, 1, 0, 1, 1, 1, 0.6, 1, 1, 1])
+FEATURES = {"periods": (5,), "covariates": ("speed",), "circular_covariates": ("tide",)}
+
+CASES = {
+    "paper with trends": (
+        cs.Model.preset(
+            "simulation",
+            sigma_f=ROUGH_TO_SMOOTH,
+            sigma_g=ROUGH_TO_SMOOTH,
+            sigma_eps=cs.InverseGamma(6, 1),
+            sigma_eta=cs.InverseGamma(6, 1),
+        ),
+        np.arange(6),
+    ),
+    "paper without": (
+        cs.Model.paper(
+            beta_f_mean=(0, 0, 0.3, 0),
+            beta_f_sd=(3, 0, 1, 1),
+            beta_g_mean=(0, 0, 1, 1),
+            beta_g_sd=(2, 0, 0, 0),
+            sigma_f=ROUGH_TO_SMOOTH,
+        ),
+        np.arange(5),
+    ),
+    "tracking": (cs.Model.tracking(**FEATURES, rounding=np.radians(22.5)), UNEVEN),
+    "every other option": (
+        cs.Model(
+            observation=cs.Equation(
+                degree=-1,
+                noise=cs.LogNormal(0.3, 0.5),
+                tails=cs.LogNormal(1, 0.5),
+                amplitude=cs.LogNormal(0.4, 0.5),
+                time_scale=cs.LogNormal(1.5, 0.8),
+                intercept=cs.Normal(0, 2),
+                **FEATURES,
+            ),
+            evolution=cs.Equation(
+                degree=-1, noise=cs.LogNormal(0.4, 0.5), trend=cs.Normal(0, 0.3), sin=cs.Normal(0.5, 0.3)
+            ),
+            rounding=np.radians(10),
+        ),
+        np.arange(6),
+    ),
+}
+
+
+def make_problem(model, times):
+    rng = np.random.default_rng(0)
+    angles = rng.normal(0, 0.3, len(times))
+    angles[2] = np.nan
+    covariates = {name: rng.uniform(0, 6, len(times)) for name in ("speed", "tide")}
+    timeline = lay_out(cs.Series(angles, times, covariates=covariates), model)
+    problem = pose(model, timeline, model.rounding)
+    # The last step is padding, as in SMC and in batches.
+    return problem._replace(length=problem.length - 1)
+
+
+def statistics(position, y, problem):
+    x, both = position.x[:-1], density.curves(position, problem)
+    values = [jnp.cos(x), jnp.sin(x), jnp.cos(jnp.diff(x)), position.volatility]
+    values.append(position.volatility**2)
+    data = density.equation_data(position.x, problem._replace(y=y))
+    for regression, own, curve, (inputs, outputs, counts) in zip(
+        problem.regressions, position.parameters, both, data, strict=True
+    ):
+        residual = outputs - mean_at(regression.form, curve, inputs)
+        misfit = (2 - 2 * jnp.cos(residual)) / (curve.variances[0] + regression.rounding**2 / 12)
+        values.append(jnp.where(counts, jnp.log1p(misfit), 0).sum()[None])
+        paths = gp_paths(regression, own)[::3].ravel()
+        for deviation in (own.beta - regression.beta_mean, own.log_scales - regression.scale_prior.centre, paths):
+            values += [deviation, jnp.abs(deviation)]
+    return jnp.concatenate(values)
+
+
+def z_scores(case, x64=True):
+    def chain(key, problem):
+        prior_key, state_key, sweep_key = jax.random.split(light_key(key), 3)
+        position, y = sample_prior(prior_key, problem)
+        state = sweep.init(state_key, problem)._replace(position=position)
+
+        def alternate(carry, key):
+            step_key, reading_key = jax.random.split(key)
+            state, _ = sweep.step(step_key, carry[0], problem._replace(y=carry[1]))
+            reading, _ = density.curves(state.position, problem)
+            y = observe(reading_key, problem.observation, reading, state.position.x[1:])
+            return (state, y), statistics(state.position, carry[1], problem)
+
+        _, later = jax.lax.scan(alternate, (state, y), jax.random.split(sweep_key, SWEEPS))
+        return later[SWEEPS // 2 :].mean(axis=0) - statistics(position, y, problem)
+
+    def run(keys, problem):
+        return jax.lax.map(lambda key: chain(key, problem), keys)
+
+    with jax.enable_x64(x64):
+        keys = jax.random.split(jax.random.key(0), CHAINS)
+        compiled = jax.jit(run, compiler_options=compiler_options())
+        change = np.array(compiled(keys, make_problem(*CASES[case])), float)
+    assert np.isfinite(change).all()
+    change = change[:, change.std(axis=0) > 1e-5]
+    assert change.shape[1] > 30
+    return np.abs(change.mean(axis=0)) / change.std(axis=0) * np.sqrt(CHAINS)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_sweep_keeps_the_joint_distribution(case):
+    assert z_scores(case).max() < LIMIT
+
+
+def test_so_does_single_precision():
+    assert z_scores("tracking", x64=False).max() < LIMIT
+
+
+def drop_the_determinant(monkeypatch):
+    monkeypatch.setattr(
+        solver, "log_marginal", lambda factor: -0.5 * (factor.innovation**2 / factor.variance).sum()
+    )
+
+
+def forget_the_block_ends(monkeypatch):
+    monkeypatch.setattr(spells, "_bridge", lambda path, blocks, problem: path * (blocks.place > 0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "break_it"),
+    [("paper with trends", drop_the_determinant), ("tracking", forget_the_block_ends)],
+)
+def test_a_broken_block_is_caught(case, break_it, monkeypatch):
+    break_it(monkeypatch)
+    assert z_scores(case).max() > LIMIT
