@@ -68,7 +68,9 @@ def small_scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> 
     short = len(jax.tree.leaves(rows)[0]) < _SHORTEST_MARKED
     if short or _UNMARKED.get() or jax.default_backend() != "cpu":
         return loop(start, rows)
-    return set_xla_metadata(jax.jit(loop)(start, rows), xla_cpu_small_call="true", inlineable="false")
+    return set_xla_metadata(
+        jax.jit(loop)(start, rows), xla_cpu_small_call="true", inlineable="false"
+    )
 
 
 def _splitmix(key: Array, counter: Array) -> Array:

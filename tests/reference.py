@@ -79,7 +79,9 @@ def log_scale_prior(scale, sigma):
     """The density of log σ."""
     if isinstance(scale, float):
         return 0.0
-    return stats.invgamma.logpdf(sigma**2, scale.alpha / 2, scale=scale.gamma / 2) + np.log(sigma**2)
+    return stats.invgamma.logpdf(sigma**2, scale.alpha / 2, scale=scale.gamma / 2) + np.log(
+        sigma**2
+    )
 
 
 def paper_log_joint(model, y, grid, v):

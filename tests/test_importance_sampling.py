@@ -55,7 +55,9 @@ def long_fit(y, model, **options):
 
 
 @pytest.mark.parametrize(
-    ("sigma_f", "sigma_g"), [(1.2, 0.3), (0.3, 1.2), (0.7, 0.7)], ids=["rough f", "rough g", "between"]
+    ("sigma_f", "sigma_g"),
+    [(1.2, 0.3), (0.3, 1.2), (0.7, 0.7)],
+    ids=["rough f", "rough g", "between"],
 )
 def test_fixed_scales(sigma_f, sigma_g):
     model = cs.Model.paper(sigma_f=sigma_f, sigma_g=sigma_g, sigma_eps=0.4, sigma_eta=0.4, **BETAS)
@@ -68,7 +70,9 @@ def test_learned_scales_and_the_evidence():
     _, likelihoods = reference.importance_sample(LEARNED, SEAM_AND_GAP)
     evidence = fit.log_evidence(particles=200, populations=8)
     assert evidence.error < 0.1
-    assert evidence.log_evidence == pytest.approx(np.log(likelihoods.mean()), abs=4 * evidence.error)
+    assert evidence.log_evidence == pytest.approx(
+        np.log(likelihoods.mean()), abs=4 * evidence.error
+    )
     assert evidence.log_bayes_factor == pytest.approx(evidence.log_evidence + 4 * np.log(2 * np.pi))
 
 

@@ -45,7 +45,15 @@ CASES = {
         ),
         np.arange(5),
     ),
-    "tracking": (cs.Model.tracking(**FEATURES, rounding=np.radians(22.5)), UNEVEN),
+    "tracking": (
+        cs.Model.tracking(**FEATURES, rounding=np.radians(22.5)).with_scales(
+            sigma_g=cs.LogNormal(0.15, 0.5),
+            time_scale_g=cs.LogNormal(5, 0.7),
+            tails_eps=cs.LogNormal(2, 0.4),
+            tails_eta=cs.LogNormal(2, 0.4),
+        ),
+        UNEVEN,
+    ),
     "every other option": (
         cs.Model(
             observation=cs.Equation(
@@ -58,7 +66,10 @@ CASES = {
                 **FEATURES,
             ),
             evolution=cs.Equation(
-                degree=-1, noise=cs.LogNormal(0.4, 0.5), trend=cs.Normal(0, 0.3), sin=cs.Normal(0.5, 0.3)
+                degree=-1,
+                noise=cs.LogNormal(0.4, 0.5),
+                trend=cs.Normal(0, 0.3),
+                sin=cs.Normal(0.5, 0.3),
             ),
             rounding=np.radians(10),
         ),
@@ -90,7 +101,11 @@ def statistics(position, y, problem):
         misfit = (2 - 2 * jnp.cos(residual)) / (curve.variances[0] + regression.rounding**2 / 12)
         values.append(jnp.where(counts, jnp.log1p(misfit), 0).sum()[None])
         paths = gp_paths(regression, own)[::3].ravel()
-        for deviation in (own.beta - regression.beta_mean, own.log_scales - regression.scale_prior.centre, paths):
+        for deviation in (
+            own.beta - regression.beta_mean,
+            own.log_scales - regression.scale_prior.centre,
+            paths,
+        ):
             values += [deviation, jnp.abs(deviation)]
     return jnp.concatenate(values)
 

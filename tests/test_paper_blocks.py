@@ -116,7 +116,9 @@ def evolution_scale(which):
 )
 def test_metropolis_blocks_have_the_right_log_ratio(chain, name, conditional, value_of):
     first, second = (float(jax.jit(conditional)(u, *chain)) for u in (-0.5, 0.2))
-    expected = log_joint(chain, **{name: value_of(0.2)}) - log_joint(chain, **{name: value_of(-0.5)})
+    expected = log_joint(chain, **{name: value_of(0.2)}) - log_joint(
+        chain, **{name: value_of(-0.5)}
+    )
     assert second - first == pytest.approx(expected, rel=1e-6)
 
 
@@ -156,5 +158,8 @@ def test_wraps_have_the_right_log_ratio(chain, block, name, monkeypatch):
 def test_a_wrong_winding_is_left(chain):
     state, setup = chain
     wrong = state._replace(reading_wraps=state.reading_wraps.at[0].add(1)), setup
-    back = many(observation.update_reading_wraps, wrong, "reading_wraps")[:, 0] == state.reading_wraps[0]
+    back = (
+        many(observation.update_reading_wraps, wrong, "reading_wraps")[:, 0]
+        == state.reading_wraps[0]
+    )
     assert back.mean() == pytest.approx(stats.norm.cdf(1.5) - stats.norm.cdf(0.5), abs=0.015)

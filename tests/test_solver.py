@@ -54,7 +54,9 @@ def test_likelihood_and_draws_match_the_dense_solver(times, sigma):
     @jax.vmap
     def draw(key):
         drawn = solver.draw(key, regression, parameters, *solved)
-        return jnp.append(drawn.beta[:3], mean_at(regression.form, curve_of(regression, drawn), inputs))
+        return jnp.append(
+            drawn.beta[:3], mean_at(regression.form, curve_of(regression, drawn), inputs)
+        )
 
     white = curve_of(regression, parameters).variances[0, 0] - 0.09
     stacked = np.vstack([np.eye(4)[:3], rows])

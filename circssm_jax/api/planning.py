@@ -52,7 +52,9 @@ def make_plan(
         seed=whole_number("seed", seed, least=0),
         precision=precision,
         max_sweeps=MAX_SWEEPS if max_sweeps is None else whole_number("max_sweeps", max_sweeps),
-        may_use_smc=method == "auto" and not problem.anchored and warmup >= _SHORTEST_WARMUP_WITH_SMC,
+        may_use_smc=method == "auto"
+        and not problem.anchored
+        and warmup >= _SHORTEST_WARMUP_WITH_SMC,
     )
     sweeps = max(plan.warmup + plan.most_draws * plan.thin, plan.max_sweeps)
     whole_number("the number of sweeps", sweeps, most=_MOST_SWEEPS)

@@ -17,7 +17,9 @@ _PREVIEW = 8
 def inspect(group: str | None, **given: Any) -> None:
     """Show how FILE is read, without fitting."""
     path, reading = options.reading_of(given)
-    groups = cs.read_groups(path, group, **reading) if group else {"": cs.read_series(path, **reading)}
+    groups = (
+        cs.read_groups(path, group, **reading) if group else {"": cs.read_series(path, **reading)}
+    )
     for label, series in groups.items():
         first = series.units.from_radians(series.angles[:_PREVIEW])
         heading = f"group:   {label}\n" if group else ""
@@ -44,7 +46,9 @@ def loo(out: Path | None, exact: bool, **given: Any) -> None:
         warn_if_doubtful(fitted)
     else:
         settings = {name: given[name] for name in options.SAMPLING}
-        fitted = cs.fit(options.series_of(given), options.model_of(given), given["method"], **settings)
+        fitted = cs.fit(
+            options.series_of(given), options.model_of(given), given["method"], **settings
+        )
     result = fitted.loo(exact=exact)
     if out:
         outputs.write_csv(result.summary(), out / "loo.csv")
@@ -70,7 +74,9 @@ def backtest(out: Path | None, **given: Any) -> None:
     from circssm_jax.cli import outputs
 
     if out:
-        outputs.claim(out, ("backtest.csv", "backtest_summary.csv", "calibration.png"), given["overwrite"])
+        outputs.claim(
+            out, ("backtest.csv", "backtest_summary.csv", "calibration.png"), given["overwrite"]
+        )
     names = ("horizon", "origins", "train", "chains", "warmup", "draws", "seed")
     settings = {name: given[name] for name in names if given[name] is not None}
     result = cs.backtest(options.series_of(given), options.model_of(given), **settings)

@@ -65,8 +65,12 @@ def reproduce(
     if full and quick:
         raise InputError("give either --full or --quick")
     loaded = datasets.study_data(study, data, units, seed)
-    figures = [path.name for kind in ("paper", "default", "learned") for path in out.glob(f"{kind}_*.png")]
+    figures = [
+        path.name for kind in ("paper", "default", "learned") for path in out.glob(f"{kind}_*.png")
+    ]
     outputs.claim(out, ("table.csv", "data.png", *figures), overwrite)
     level = "full" if full else "quick" if quick else "default"
-    table = reproduction.reproduce(study, loaded, out, level, seed, lambda text: click.echo(text, err=True))
+    table = reproduction.reproduce(
+        study, loaded, out, level, seed, lambda text: click.echo(text, err=True)
+    )
     click.echo(f"{table.to_string()}\n\nResults are in {out}")

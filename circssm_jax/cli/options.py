@@ -21,7 +21,9 @@ _READING = {
     "speed": option("--speed", help="A column whose zeros mark calm."),
     "u": option("--u", help="The eastward component, in place of --column."),
     "v": option("--v", help="The northward component."),
-    "convention": option("--convention", type=click.Choice(["from", "to"]), help="For --u and --v."),
+    "convention": option(
+        "--convention", type=click.Choice(["from", "to"]), help="For --u and --v."
+    ),
     "latitude": option("--latitude", "--lat", help="For bearings, in place of --column."),
     "longitude": option("--longitude", "--lon", help="For bearings."),
     "covariates": option("--covariate", "covariates", multiple=True, help="A linear covariate."),
@@ -66,7 +68,10 @@ model = _together(
     ),
     option("--period", type=float, multiple=True, help="A known period, in time steps."),
     option("--step", help="The length of a time step, such as 1h; or 'row' for one a row."),
-    *(option(f"--{name.replace('_', '-')}", type=float, help="Fix this σ, in radians.") for name in _SIGMAS),
+    *(
+        option(f"--{name.replace('_', '-')}", type=float, help="Fix this σ, in radians.")
+        for name in _SIGMAS
+    ),
 )
 seed = option("--seed", type=int, default=0, show_default=True)
 horizon = option("--horizon", type=int, default=6, show_default=True, help="Steps to forecast.")
@@ -86,7 +91,9 @@ overwrite = option("--overwrite", is_flag=True, help="Replace earlier results.")
 
 def output(required: bool) -> Callable:
     """The folder for results, and the permission to replace what is there."""
-    return _together(option("--out", type=PATH, required=required, help="Results folder."), overwrite)
+    return _together(
+        option("--out", type=PATH, required=required, help="Results folder."), overwrite
+    )
 
 
 def reading_of(given: dict[str, Any]) -> tuple[Path, dict[str, Any]]:

@@ -35,16 +35,22 @@ def folder_names(labels: Iterable[str]) -> list[str]:
     return names
 
 
-def future_covariates(model: cs.Model, path: Path | None, horizon: int) -> dict[str, np.ndarray] | None:
+def future_covariates(
+    model: cs.Model, path: Path | None, horizon: int
+) -> dict[str, np.ndarray] | None:
     """The covariates over the horizon, from the file that --future names."""
     if not model.covariate_names:
         if path:
             raise InputError("--future is for a model with covariates, and this one has none")
         return None
     if path is None:
-        raise InputError(f"forecasting needs the future of {model.covariate_names}: pass --future FILE")
+        raise InputError(
+            f"forecasting needs the future of {model.covariate_names}: pass --future FILE"
+        )
     circular = model.evolution.circular_covariates + model.observation.circular_covariates
-    values = read_covariates(path, [n for n in model.covariate_names if n not in circular], circular)
+    values = read_covariates(
+        path, [n for n in model.covariate_names if n not in circular], circular
+    )
     if not all(np.isfinite(column[:horizon]).sum() == horizon for column in values.values()):
         raise InputError(f"{path} must give every covariate for each of the next {horizon} steps")
     return {name: column[:horizon] for name, column in values.items()}

@@ -134,14 +134,22 @@ def _settings(options: dict[str, Any]) -> _Options:
 
 def _open(path: str | os.PathLike, settings: _Options) -> tuple[Table, list[str]]:
     notes: list[str] = []
-    wanted = [name for name in (settings.column, settings.u, settings.latitude) if isinstance(name, str)]
+    wanted = [
+        name for name in (settings.column, settings.u, settings.latitude) if isinstance(name, str)
+    ]
     how = {"delimiter": settings.delimiter, "encoding": settings.encoding, "sheet": settings.sheet}
-    return read_table(Path(path), [name for name in wanted if not name.isdecimal()], notes, **how), notes
+    return read_table(
+        Path(path), [name for name in wanted if not name.isdecimal()], notes, **how
+    ), notes
 
 
 def _series(table: Table, settings: _Options, notes: list[str], taken: set[int]) -> Series:
     roles = ("column", "speed", "u", "v", "latitude", "longitude")
-    at = {role: table.find(name, role) for role in roles if (name := getattr(settings, role)) is not None}
+    at = {
+        role: table.find(name, role)
+        for role in roles
+        if (name := getattr(settings, role)) is not None
+    }
     linear = {str(name): table.find(name, "a covariate") for name in settings.covariates}
     circular = {str(name): table.find(name, "a covariate") for name in settings.circular_covariates}
     taken = taken | {*at.values(), *linear.values(), *circular.values()}
@@ -168,16 +176,25 @@ def _series(table: Table, settings: _Options, notes: list[str], taken: set[int])
         keep[0] = False
     else:
         if "u" in at:
-            index, angles = at["u"], columns.read_components(table, at["u"], at["v"], settings.convention)
+            index, angles = (
+                at["u"],
+                columns.read_components(table, at["u"], at["v"], settings.convention),
+            )
         else:
-            index = at["column"] if "column" in at else columns.detect_column(table, taken | {*time_columns})
+            index = (
+                at["column"]
+                if "column" in at
+                else columns.detect_column(table, taken | {*time_columns})
+            )
             angles = columns.read_angles(table, index, settings.units, notes)
         angles = columns.mark_calm(angles, table, index, at.get("speed"))
         if times is not None:
             keep = ~pd.DataFrame({"time": times, "angle": angles.values}).duplicated().to_numpy()
             angles = angles._replace(values=angles.values[keep], reasons=angles.reasons[keep])
             if not keep.all():
-                notes.append(f"{(~keep).sum()} rows repeating an earlier time and angle were dropped")
+                notes.append(
+                    f"{(~keep).sum()} rows repeating an earlier time and angle were dropped"
+                )
     if times is not None and (repeated := pd.Index(times[keep]).duplicated().sum()):
         notes.append(f"{repeated} rows share their time with another, and were kept")
 

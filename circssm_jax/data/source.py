@@ -97,7 +97,9 @@ def workbook_rows(content: bytes, sheet: str | None, notes: list[str]) -> list[l
     except InputError:
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise
-        raise InputError(f"it is a zip archive, but not a readable xlsx workbook ({error})") from error
+        raise InputError(
+            f"it is a zip archive, but not a readable xlsx workbook ({error})"
+        ) from error
     if len(sheets) != 1:
         raise InputError(f"name a sheet that holds data with the sheet option: {book.sheetnames}")
     ((title, rows),) = sheets.items()

@@ -41,7 +41,9 @@ def split_line(line: str, delimiter: str) -> list[str]:
     if '"' not in line:
         return [cells.tidy(cell) for cell in line.split(delimiter)]
     try:
-        return list(map(cells.tidy, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))))
+        return list(
+            map(cells.tidy, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))
+        )
     except csv.Error:
         return [line]
 
@@ -98,7 +100,9 @@ def split_text(lines: list[str], delimiter: str | None) -> tuple[list[Row], str]
         delimiter = _find_delimiter([text for _, text in records])
     delimiter = _NAMES.get(delimiter, delimiter)
     if len(delimiter) != 1:
-        raise InputError(f"the delimiter must be one character, 'tab' or 'space', not {delimiter!r}")
+        raise InputError(
+            f"the delimiter must be one character, 'tab' or 'space', not {delimiter!r}"
+        )
     rows = []
     for number, text in records:
         if mark := _COMMENT.match(text):

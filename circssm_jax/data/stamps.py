@@ -49,19 +49,28 @@ def detect_columns(table: Table, taken: set[int]) -> list[int]:
     free = [index for index in range(len(table.names)) if index not in taken]
     names = {index: cells.plain_name(table.names[index]) for index in free}
 
-    def is_date(index: int) -> bool:
+    def share_dated(index: int) -> float:
         column = table.column(index)
-        filled = [cell for cell in column if cells.kind(cell) != "missing"] if table.kind(index) == "date" else []
-        return len(filled) > 0.9 * len(column) or all(map(_COMPACT.fullmatch, column[:50]))
+        if table.kind(index) == "date":
+            return sum(cell.lower() not in cells.MISSING for cell in column) / len(column)
+        return float(all(map(_COMPACT.fullmatch, column[:50])))
 
-    dates = [index for index in free if is_date(index)]
+    shares = {index: share_dated(index) for index in free}
+    dates = [index for index in free if 0.5 <= shares[index] == max(shares.values())]
     if len(dates) > 1:
-        raise InputError(f"several columns hold dates ({table.listing(dates)}): name one with the time option")
+        raise InputError(
+            f"several columns hold dates ({table.listing(dates)}): name one with the time option"
+        )
     if dates:
         found, parts = dates, _PARTS[3:]
-        if any(re.search(r":|\d{10}", cell) and not cell.endswith(_MIDNIGHT) for cell in table.column(dates[0])[:50]):
+        if any(
+            re.search(r":|\d{10}", cell) and not cell.endswith(_MIDNIGHT)
+            for cell in table.column(dates[0])[:50]
+        ):
             return dates
-        if clock := [index for index in free if index == dates[0] + 1 and table.kind(index) == "clock"]:
+        if clock := [
+            index for index in free if index == dates[0] + 1 and table.kind(index) == "clock"
+        ]:
             return dates + clock
     else:
         found, parts = [], _PARTS  # type: ignore[assignment]
@@ -81,7 +90,9 @@ def clock_hours(table: Table, index: int) -> np.ndarray:
     hours = np.full(len(table.rows), np.nan)
     for row, cell in enumerate(table.column(index)):
         if match := cells.CLOCK.fullmatch(cell):
-            hour, minute, second = (float((part or "0").replace(",", ".")) for part in match.groups()[:3])
+            hour, minute, second = (
+                float((part or "0").replace(",", ".")) for part in match.groups()[:3]
+            )
             if match[4] and hour <= 12:
                 hour = hour % 12 + 12 * (match[4].lower() == "p")
             hours[row] = hour + minute / 60 + second / 3600 if max(minute, second) < 60 else np.inf
@@ -92,7 +103,10 @@ def clock_hours(table: Table, index: int) -> np.ndarray:
 
 def _joined(table: Table, indices: list[int]) -> pd.Series:
     """One text a row: a date, then a time of day."""
-    columns = [pd.Series(table.column(i), dtype=object).str.replace(r"^(\d+)[.,]0*$", r"\1", regex=True) for i in indices]
+    columns = [
+        pd.Series(table.column(i), dtype=object).str.replace(r"^(\d+)[.,]0*$", r"\1", regex=True)
+        for i in indices
+    ]
     if len(columns) >= 3 and columns[0].str.fullmatch(r"\d{2}|\d{4}").all():
         year = columns[0].map(lambda text: _full_year(int(text))).astype(str)
         columns = [year + "-" + columns[1] + "-" + columns[2], *columns[3:]]
@@ -132,13 +146,17 @@ def _day_comes_first(fields: pd.DataFrame, marks: pd.Series, example: str) -> bo
     )
 
 
-def read_times(table: Table, indices: list[int], day_first: bool | None, notes: list[str]) -> np.ndarray:
+def read_times(
+    table: Table, indices: list[int], day_first: bool | None, notes: list[str]
+) -> np.ndarray:
     """The time of each row: `datetime64`, or numbers if the one column holds plain numbers."""
     first = indices[0]
     notes.append(f"times from {table.listing(indices)}")
     compact = all(_COMPACT.fullmatch(cell.removesuffix(".0")) for cell in table.column(first)[:3])
     if len(indices) == 1 and not compact and table.kind(first) in ("number", "clock"):
-        numbers = clock_hours(table, first) if table.kind(first) == "clock" else table.numbers(first)
+        numbers = (
+            clock_hours(table, first) if table.kind(first) == "clock" else table.numbers(first)
+        )
         if np.isnan(numbers).any():
             raise table.refuse(int(np.isnan(numbers).argmax()), first, "is no time")
         if table.kind(first) == "clock" and (np.diff(numbers) < 0).any():
@@ -151,12 +169,16 @@ def read_times(table: Table, indices: list[int], day_first: bool | None, notes: 
     text = _joined(table, indices)
     found = text.str.extract(f"^(?:{_STAMP.pattern})$", flags=re.IGNORECASE)
     words = ["mark", "half", "utc", "sign"]
-    fields = found.drop(columns=words).apply(lambda part: pd.to_numeric(part.astype(object).replace(",", ".", regex=True)))
+    fields = found.drop(columns=words).apply(
+        lambda part: pd.to_numeric(part.astype(object).replace(",", ".", regex=True))
+    )
     year_last = (fields["a"] < 100) & fields["c"].notna()
     date = pd.DataFrame({"year": fields["a"], "month": fields["b"], "day": fields["c"].fillna(1)})
     if year_last.any():
         if day_first is None:
-            day_first = _day_comes_first(fields[year_last], found["mark"][year_last], text[year_last].iloc[0])
+            day_first = _day_comes_first(
+                fields[year_last], found["mark"][year_last], text[year_last].iloc[0]
+            )
         notes.append(f"dates have the {'day' if day_first else 'month'} first")
         day, month = ("a", "b") if day_first else ("b", "a")
         turned = {"year": _full_year(fields["c"]), "month": fields[month], "day": fields[day]}
@@ -171,7 +193,10 @@ def read_times(table: Table, indices: list[int], day_first: bool | None, notes: 
     seconds = hour * 3600 + minute * 60 + second
     zoned = found["sign"].notna() | found["utc"].notna()
     bad = days.isna() | (seconds > 86400) | (minute > 59) | (second >= 61)
-    for problem, rows in (("is not a time that can be read", bad), ("differs from the first row in having a time zone", zoned != zoned.iloc[0])):
+    for problem, rows in (
+        ("is not a time that can be read", bad),
+        ("differs from the first row in having a time zone", zoned != zoned.iloc[0]),
+    ):
         if rows.any():
             row = int(rows.to_numpy().argmax())
             raise InputError(f"line {table.rows[row].line}: {text.iloc[row][:60]!r} {problem}")
@@ -179,4 +204,6 @@ def read_times(table: Table, indices: list[int], day_first: bool | None, notes: 
         notes.append("times had offsets, and were converted to UTC")
         offset = fields["zone_hour"].fillna(0) * 3600 + fields["zone_minute"].fillna(0) * 60
         seconds -= offset * np.where(found["sign"] == "-", -1, 1)
-    return days.to_numpy("datetime64[ns]") + (seconds.to_numpy() * 1e6).round().astype("timedelta64[us]")
+    return days.to_numpy("datetime64[ns]") + (seconds.to_numpy() * 1e6).round().astype(
+        "timedelta64[us]"
+    )

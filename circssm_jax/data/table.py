@@ -110,7 +110,9 @@ def _pattern(rows: list[Row]) -> tuple[dict[int, str], int]:
 
 
 def _is_data(row: Row, kinds: dict[int, str]) -> bool:
-    found = [(cells.kind(cell), kinds[i]) for i, cell in enumerate(row.cells) if cell and i in kinds]
+    found = [
+        (cells.kind(cell), kinds[i]) for i, cell in enumerate(row.cells) if cell and i in kinds
+    ]
     values = sum(kind == usual for kind, usual in found)
     others = sum(kind not in (usual, "missing") for kind, usual in found)
     return bool(found) and not row.comment and values >= others
@@ -128,11 +130,23 @@ def _choose_header(before: list[Row], width: int, wanted: Sequence[str]) -> Row 
         named = bool(asked & set(map(cells.plain_name, row.cells)))
         short = all(len(cell) < 30 for cell in row.cells)
         hinted = short and any(ANGLE_WORDS.search(cell) for cell in row.cells)
-        return named, not _is_units(row), not row.comment and row.width == width, row.width == width and hinted, row.line
+        return (
+            named,
+            not _is_units(row),
+            not row.comment and row.width == width,
+            row.width == width and hinted,
+            row.line,
+        )
 
-    wide = [row for row in before[-_HEADER_REACH:] if sum(map(bool, row.cells)) >= max(width - 1, min(width, 2)) * 0.75]
+    wide = [
+        row
+        for row in before[-_HEADER_REACH:]
+        if sum(map(bool, row.cells)) >= max(width - 1, min(width, 2)) * 0.75
+    ]
     # A comment is a header only if it has a name for each column.
-    return max((row for row in wide if not row.comment or row.width >= width), key=merit, default=None)
+    return max(
+        (row for row in wide if not row.comment or row.width >= width), key=merit, default=None
+    )
 
 
 def _first_data(rows: list[Row], kinds: dict[int, str], width: int) -> int:
@@ -142,10 +156,14 @@ def _first_data(rows: list[Row], kinds: dict[int, str], width: int) -> int:
         if _is_data(row, kinds):
             first = index if first is None else first
             if row.width >= width and all(
-                cells.kind(row.cells[i]) in (kind, "missing") for i, kind in kinds.items() if i < width
+                cells.kind(row.cells[i]) in (kind, "missing")
+                for i, kind in kinds.items()
+                if i < width
             ):
                 break
-        elif row.width >= width and not any(cells.kind(cell) in ("number", "date") for cell in row.cells):
+        elif row.width >= width and not any(
+            cells.kind(cell) in ("number", "date") for cell in row.cells
+        ):
             first = None
     if first is None:
         first = next((i for i, row in enumerate(rows) if _is_data(row, kinds)), None)
@@ -154,7 +172,9 @@ def _first_data(rows: list[Row], kinds: dict[int, str], width: int) -> int:
     return first
 
 
-def _body(rows: list[Row], header: Row | None, kinds: dict[int, str], width: int, notes: list[str]) -> list[Row]:
+def _body(
+    rows: list[Row], header: Row | None, kinds: dict[int, str], width: int, notes: list[str]
+) -> list[Row]:
     """The rows of data: without comments, repeated headers and a footer."""
     body = [row for row in rows if not row.comment and not (header and row.cells == header.cells)]
     while body and not _is_data(body[-1], kinds):
@@ -189,7 +209,11 @@ def read_table(
     if source.is_workbook(content):
         grid = source.workbook_rows(content, sheet, notes)
         everything = [
-            Row(line, list(map(cells.tidy, row)), bool(row) and re.match("#(?!N/A)", row[0]) is not None)
+            Row(
+                line,
+                list(map(cells.tidy, row)),
+                bool(row) and re.match("#(?!N/A)", row[0]) is not None,
+            )
             for line, row in enumerate(grid, 1)
         ]
     else:
@@ -210,7 +234,9 @@ def read_table(
     names = [] if header is None else header.cells[: header.width]
     if header is None:
         notes.append("no header: columns are numbered from 1")
-    elif all(row.width == len(names) + 1 and row.cells[0] == str(i) for i, row in enumerate(body, 1)):
+    elif all(
+        row.width == len(names) + 1 and row.cells[0] == str(i) for i, row in enumerate(body, 1)
+    ):
         names = ["row", *names]  # R writes no name over its row numbers
     elif widest.width > len(header.cells):
         raise InputError(

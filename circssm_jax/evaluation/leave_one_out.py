@@ -88,7 +88,12 @@ def _refit_without(result: Result, step: int) -> Run:
     states = run.states[:4]
     seed = int(seed_key(run.plan.seed, _REFIT_STREAM, step)[0])
     plan = run.plan._replace(
-        chains=len(states), warmup=100, draws=600 // len(states), thin=2, seed=seed, may_use_smc=False
+        chains=len(states),
+        warmup=100,
+        draws=600 // len(states),
+        thin=2,
+        seed=seed,
+        may_use_smc=False,
     )
     return new_run(plan, target, states)
 

@@ -107,7 +107,9 @@ def pointwise(draws: Draws, problem: Problem, seed: int, size: int | None = None
 
     def job(index: int) -> tuple:
         rows = np.minimum(index * _BLOCK + np.arange(_BLOCK), total - 1)
-        block = jax.tree.map(lambda values: values[np.unravel_index(rows, shape)].astype(float), fields)
+        block = jax.tree.map(
+            lambda values: values[np.unravel_index(rows, shape)].astype(float), fields
+        )
         return seed_key(seed, _POINTWISE_STREAM, index), _Draw(*block), problem, offsets
 
     results = run_jobs(_block, [job(index) for index in range(-(-total // _BLOCK))])

@@ -26,7 +26,15 @@ _ORIGIN_STREAM = 7
 _BATCH = 64
 _LEAST_READINGS = 5
 _ARCS = ["crps", "absolute_error", "width_50", "width_90"]
-_METRICS = ["log_score", "crps", "absolute_error", "coverage_50", "width_50", "coverage_90", "width_90"]
+_METRICS = [
+    "log_score",
+    "crps",
+    "absolute_error",
+    "coverage_50",
+    "width_50",
+    "coverage_90",
+    "width_90",
+]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,7 +129,9 @@ def run_backtest(
             past = Series(whole.angles[:train])
             rounding = rounding_width(model, past)
             seed = int(seed_key(plan.seed, _ORIGIN_STREAM, origin)[0])
-            runs.append(new_run(plan._replace(seed=seed), pose(model, whole.part(0, train), rounding)))
+            runs.append(
+                new_run(plan._replace(seed=seed), pose(model, whole.part(0, train), rounding))
+            )
             unseen = replace(whole, angles=np.full(len(whole), np.nan))
             futures.append(pose(model, unseen.part(train - 1, len(whole)), rounding))
             histories.append(History(past.angles, whole.times, periods, past.resolution))
@@ -144,4 +154,6 @@ def run_backtest(
                 scores = score(density[seen], readings[seen], resolution)
                 frames.append(pd.DataFrame(labels | {"horizon": np.flatnonzero(seen) + 1} | scores))
     spacing = np.median(np.diff(origins)) if len(origins) > 1 else horizon
-    return Backtest(pd.concat(frames, ignore_index=True), series.units, int((horizon - 1) // spacing))
+    return Backtest(
+        pd.concat(frames, ignore_index=True), series.units, int((horizon - 1) // spacing)
+    )

@@ -97,10 +97,12 @@ def result_shape(function: Callable, job: tuple, precision: str) -> Any:
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def prepare(function: Callable, job: tuple, precision: str = "float64") -> None:
-    """Start compiling what `run_jobs` will soon need."""
+def prepare(function: Callable, job: tuple, precision: str = "float64", wait: bool = False) -> None:
+    """Start compiling what `run_jobs` will soon need for one CPU device."""
     if not vectorised():
-        _program(function, job, precision, None)
+        program = _program(function, job, precision, None)
+        if wait:
+            program.result()
 
 
 def run_jobs(function: Callable, jobs: Sequence[tuple], precision: str = "float64") -> list[Any]:

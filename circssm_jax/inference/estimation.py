@@ -101,7 +101,9 @@ def _complete_log_likelihood(
         regression, parameters = problem.regressions[i], position.parameters[i]
         if regression.form.bare:
             residual = outputs - mean_at(regression.form, curve_of(regression, parameters), inputs)
-            density = noise_density(regression, noise_variances(regression, log_scales[i]), residual)
+            density = noise_density(
+                regression, noise_variances(regression, log_scales[i]), residual
+            )
             total += jnp.where(counts, jnp.log(density), 0).sum()
         else:
             line = solver.straightened(
@@ -142,7 +144,9 @@ def ascend(problem: Problem, iterations: int, chains: int, seed: int) -> np.ndar
     path = [_start(problem)]
     memory: Any = optimiser.init(jnp.zeros((2, 4)))
     for round_keys in keys[:-1]:
-        jobs = [(key, state, fixed, path[-1]) for key, state in zip(round_keys, states, strict=True)]
+        jobs = [
+            (key, state, fixed, path[-1]) for key, state in zip(round_keys, states, strict=True)
+        ]
         states, scores = map(list, zip(*run_jobs(_sweep_and_score, jobs), strict=True))
         gradient = np.where(learned, np.mean(scores, axis=0), 0)
         if not np.isfinite(gradient).all():

@@ -84,7 +84,9 @@ def _record(position: Position, problem: Problem, last: Array) -> Draw:
 
 def _record_collapsed(key: Array, state: collapsed.State, problem: Problem) -> Draw:
     position = state.position
-    lowest = density.step_log_densities(position.x, density.curves(position, problem), problem).min()
+    lowest = density.step_log_densities(
+        position.x, density.curves(position, problem), problem
+    ).min()
     underflow = lowest < jnp.log(2 * density_floor(lowest))
     return _record(position, problem, problem.length - 1) | {"underflow": underflow}
 

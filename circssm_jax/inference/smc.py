@@ -107,6 +107,8 @@ def run_smc(
                 (key, state, so_far, *schedule)
                 for key, state in zip(fresh_keys(population), population.particles, strict=True)
             ]
-            population.particles = [state for state, _ in run_jobs(sampler.advance, jobs, precision)]
+            population.particles = [
+                state for state, _ in run_jobs(sampler.advance, jobs, precision)
+            ]
         report(sum(population.length for population in everyone) / (steps * populations))
     return everyone

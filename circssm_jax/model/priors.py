@@ -47,7 +47,7 @@ class Volatility:
     """Calm and restless spells. Both noises are multiplied by exp(v), where v has this `sd` and
     forgets its past as exp(-Δt/`time_scale`)."""
 
-    sd: float = 0.6
+    sd: float = 0.5
     time_scale: float = 20.0
 
     def __post_init__(self) -> None:

@@ -20,16 +20,17 @@ SCALE_NAMES = {
 _PAPER_AMPLITUDE = InverseGamma(alpha=4, gamma=4 * 0.4**2)
 _PAPER_NOISE = InverseGamma(alpha=4, gamma=4 * 0.2**2)
 
-_TRACKING_OBSERVATION = Equation(degree=1, noise=LogNormal(0.08, 0.7), tails=LogNormal(2, 0.4))
+# The fixed values forecast as well as learned ones on 200 points, and mix far sooner.
+_TRACKING_OBSERVATION = Equation(degree=1, noise=LogNormal(0.08, 0.8), tails=2)
 _TRACKING_EVOLUTION = Equation(
     degree=1,
-    noise=LogNormal(0.2, 0.8),
-    tails=LogNormal(2, 0.4),
-    amplitude=LogNormal(0.1, 0.7),
-    time_scale=LogNormal(15, 0.6),
+    noise=LogNormal(0.15, 1),
+    tails=2,
+    amplitude=0.1,
+    time_scale=60,
     intercept=Normal(0, 0.03),
-    cos=Normal(0, 0.1),
-    sin=Normal(0, 0.1),
+    cos=Normal(0, 0.15),
+    sin=Normal(0, 0.15),
     feature_sd=0.1,
 )
 _TRACKING_VOLATILITY = Volatility()
@@ -147,7 +148,14 @@ class Model:
             covariates=covariates,  # type: ignore[arg-type]
             circular_covariates=circular_covariates,  # type: ignore[arg-type]
         )
-        return cls(observation, evolution, x0_concentration=0, rounding=rounding, step=step, volatility=volatility)
+        return cls(
+            observation,
+            evolution,
+            x0_concentration=0,
+            rounding=rounding,
+            step=step,
+            volatility=volatility,
+        )
 
     @property
     def equations(self) -> dict[str, Equation]:
@@ -217,7 +225,9 @@ def _paper_terms(name: str, means: Any, sds: Any) -> dict[str, Any]:
     }
 
 
-_KINDS = {kind.__name__: kind for kind in (Model, Equation, Normal, InverseGamma, LogNormal, Volatility)}
+_KINDS = {
+    kind.__name__: kind for kind in (Model, Equation, Normal, InverseGamma, LogNormal, Volatility)
+}
 
 
 def _encode(value: Any) -> Any:

@@ -22,20 +22,23 @@ def _transitions(problem: Problem) -> tuple[Array, Array]:
     return memory, sd * jnp.sqrt(1 - memory**2)
 
 
-def sample(key: Array, problem: Problem, first: Array | None = None) -> Array:
-    """Draw v at every step from its prior, or on from a `first` value."""
+def from_shocks(shocks: Array, problem: Problem, first: Array | None = None) -> Array:
+    """The path that standard normal `shocks` drive, from the prior or from a `first` value."""
     if not problem.volatile:
         return jnp.zeros(0)
     memory, sd = _transitions(problem)
-    shocks = sd * jax.random.normal(key, sd.shape)
-    if first is not None:
-        shocks = jnp.append(first, shocks[1:])
+    changes = sd * shocks if first is None else jnp.append(first, (sd * shocks)[1:])
 
     def step(value: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         value = row[0] * value + row[1]
         return value, value
 
-    return small_scan(step, jnp.zeros(()), (memory, shocks))
+    return small_scan(step, jnp.zeros(()), (memory, changes))
+
+
+def sample(key: Array, problem: Problem, first: Array | None = None) -> Array:
+    """Draw v at every step."""
+    return from_shocks(jax.random.normal(key, problem.y.shape), problem, first)
 
 
 def log_prior(path: Array, problem: Problem) -> Array:

@@ -29,7 +29,9 @@ def forecast(
     )
     recent = slice(-whole_number("history", history), None)
     past = units.from_radians(timeline.angles[recent])
-    marks = ax.plot(timeline.stamps[recent], past, ".", color=style.INK, label="reading", clip_on=False)
+    marks = ax.plot(
+        timeline.stamps[recent], past, ".", color=style.INK, label="reading", clip_on=False
+    )
     if actual is not None:
         values = units.from_radians(as_numbers(actual, "actual", len(forecast.times)))
         marks += ax.plot(forecast.times, values, "*", color=style.TRUTH, label="what happened")

@@ -45,7 +45,9 @@ def angle_axis(axis: Any, units: Units, name: str) -> None:
 def time_axis(ax: Any, times: np.ndarray) -> None:
     """Label the horizontal axis for these times."""
     if times.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        ax.xaxis.set_major_formatter(
+            matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator())
+        )
     else:
         ax.xaxis.get_major_locator().set_params(integer=True)
         ax.set_xlabel("time")
@@ -53,17 +55,25 @@ def time_axis(ax: Any, times: np.ndarray) -> None:
 
 def legend_above(ax: Any, **options: Any) -> None:
     """A legend that hides no data."""
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, fontsize=9, **options)
+    ax.legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, fontsize=9, **options
+    )
 
 
-def draw_columns(ax: Any, times: np.ndarray, values: np.ndarray, units: Units, step: Any, **style: Any) -> Any:
+def draw_columns(
+    ax: Any, times: np.ndarray, values: np.ndarray, units: Units, step: Any, **style: Any
+) -> Any:
     """Colour (time, cell) values, with each time's column reaching halfway to the next."""
     if times.dtype.kind != "M":
         times = times.astype(float)
-    edges = np.concatenate([times[:1] - step / 2, times[:-1] + np.diff(times) / 2, times[-1:] + step / 2])
+    edges = np.concatenate(
+        [times[:1] - step / 2, times[:-1] + np.diff(times) / 2, times[-1:] + step / 2]
+    )
     cells = values.shape[1]
     bounds = units.origin + units.length((np.arange(cells + 2) - 0.5) * (TAU / cells))
-    return ax.pcolormesh(edges, bounds, np.hstack([values, values[:, :1]]).T, rasterized=True, **style)
+    return ax.pcolormesh(
+        edges, bounds, np.hstack([values, values[:, :1]]).T, rasterized=True, **style
+    )
 
 
 def save(figure: Figure, path: Path) -> None:

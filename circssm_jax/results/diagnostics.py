@@ -40,7 +40,9 @@ class Quantity(NamedTuple):
 def parameters(result: Result) -> Iterator[Quantity]:
     """Every parameter that is not fixed. One that is aliased modulo 2π counts as an angle."""
     regressions = result.problem().regressions
-    for (letter, equation), regression in zip(result.model.equations.items(), regressions, strict=True):
+    for (letter, equation), regression in zip(
+        result.model.equations.items(), regressions, strict=True
+    ):
         for index, prior in enumerate(equation.coefficients):
             if prior.sd > 0:
                 aliased = index < 2 and regression.form.aliased[index] and prior.sd >= _ALIASED_SD
@@ -79,7 +81,9 @@ def _failing(table: pd.DataFrame) -> pd.DataFrame:
 
 def _list_worst(table: pd.DataFrame) -> str:
     worst = table.sort_values(["r_hat", "ess"], ascending=[False, True]).head(4)
-    listed = [f"{name} (R-hat {row.r_hat:.3f}, ESS {row.ess:.0f})" for name, row in worst.iterrows()]
+    listed = [
+        f"{name} (R-hat {row.r_hat:.3f}, ESS {row.ess:.0f})" for name, row in worst.iterrows()
+    ]
     return ", ".join(listed) + (f" and {len(table) - 4} more" if len(table) > 4 else "")
 
 

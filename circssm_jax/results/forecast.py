@@ -51,7 +51,9 @@ class Forecast:
         """The log density per radian of one angle a step, each on its own; NaN gives NaN."""
         values = Series.from_values(np.atleast_1d(angles)).angles
         if len(values) != len(self.times):
-            raise InputError(f"give one angle for each of {len(self.times)} steps, not {len(values)}")
+            raise InputError(
+                f"give one angle for each of {len(self.times)} steps, not {len(values)}"
+            )
         mean, variances = self._mixture
         job = (np.nan_to_num(values) - mean, variances + self._rounding**2 / 12, self._weights)
         return np.where(np.isnan(values), np.nan, run_jobs(_log_mixture, [job])[0])

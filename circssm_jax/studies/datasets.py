@@ -59,7 +59,9 @@ def study_data(name: str, path: Path | None = None, units: Any = None, seed: int
         return StudyData(cs.load_sample("milwaukee"), morning.angles)
     if name == "whale":
         cached = platformdirs.user_cache_path("circssm_jax") / "whale_track.csv"
-        track = cs.read_series(path or download(WHALE_URL, WHALE_SHA256, cached), latitude=2, longitude=3)
+        track = cs.read_series(
+            path or download(WHALE_URL, WHALE_SHA256, cached), latitude=2, longitude=3
+        )
         return StudyData(replace(track[:_WHALE_BEARINGS], times=None), None)
     if path is None:
         raise cs.InputError(

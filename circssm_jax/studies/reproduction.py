@@ -38,7 +38,9 @@ def effort_for(study: str, level: str) -> Effort:
         return Effort(short, short, 0, ())
     estimation = ("ml", "annealing")
     if level == "full":
-        return Effort({"warmup": PAPER_WARMUP[study], "draws": 2500, "thin": 20}, {}, 200, estimation)
+        return Effort(
+            {"warmup": PAPER_WARMUP[study], "draws": 2500, "thin": 20}, {}, 200, estimation
+        )
     return Effort({"warmup": 5000, "draws": 1000, "thin": 5}, {"max_sweeps": 4000}, 15, estimation)
 
 
@@ -53,7 +55,9 @@ def _state_recovery(fit: cs.Fit, truth: np.ndarray) -> dict[str, float]:
     }
 
 
-def _checks(fit: cs.Fit, forecast: cs.Forecast, loo: LeaveOneOut, data: StudyData) -> dict[str, Any]:
+def _checks(
+    fit: cs.Fit, forecast: cs.Forecast, loo: LeaveOneOut, data: StudyData
+) -> dict[str, Any]:
     table = fit.diagnostics.table
     row = {
         "converged": fit.converged,
@@ -66,7 +70,9 @@ def _checks(fit: cs.Fit, forecast: cs.Forecast, loo: LeaveOneOut, data: StudyDat
             row[f"{of}[T+1] in its 95% region"] = region.contains(actual[-1])
         row[f"share of circle in that of {of}"] = region.share
     row["leave-one-out log score (uniform 0)"] = loo.score
-    row["unrefitted Pareto k above 0.7"] = int(((loo.pareto_k > MAX_PARETO_K) & ~loo.refitted).sum())
+    row["unrefitted Pareto k above 0.7"] = int(
+        ((loo.pareto_k > MAX_PARETO_K) & ~loo.refitted).sum()
+    )
     if data.states is not None:
         row |= _state_recovery(fit, data.states[:-1])
     return row | {name: float(fit.posterior[name].median()) for name in SIGMAS}
@@ -77,7 +83,9 @@ def _loo_figures(loo: LeaveOneOut, truth: np.ndarray | None, stem: Path) -> None
     style.save(cs.plots.loo(loo, "x", truth), Path(f"{stem}_x.png"))
 
 
-def _figures(fit: cs.Fit, forecast: cs.Forecast, loo: LeaveOneOut, data: StudyData, stem: Path) -> None:
+def _figures(
+    fit: cs.Fit, forecast: cs.Forecast, loo: LeaveOneOut, data: StudyData, stem: Path
+) -> None:
     truth = None if data.states is None else data.states[:-1]
     style.save(cs.plots.parameters(fit), Path(f"{stem}_parameters.png"))
     if truth is None:

@@ -85,7 +85,9 @@ def forward(lattice: Lattice, both: tuple[Curve, Curve], problem: Problem) -> Fi
     first = jnp.exp(start - peak) * arcs[:, 0]
     weights = jnp.concatenate([first[None], small_scan(step, first, kernel)])
     totals = weights.sum(axis=1)
-    return Filtered(weights / totals[:, None], jnp.log(totals) + peak * (np.arange(len(totals)) == 0))
+    return Filtered(
+        weights / totals[:, None], jnp.log(totals) + peak * (np.arange(len(totals)) == 0)
+    )
 
 
 def backward(

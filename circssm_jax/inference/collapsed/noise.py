@@ -38,4 +38,6 @@ def update_noise(
     step_key, walk_key = jax.random.split(key)
     steps = scale_steps(step_key, tuning, move, moving, _STEPS)[:, equation]
     log_scales, _, rate = walk(walk_key, evaluate, parameters.log_scales, steps)
-    return position.replace(equation, parameters._replace(log_scales=log_scales)), {move: rate.mean()}
+    return position.replace(equation, parameters._replace(log_scales=log_scales)), {
+        move: rate.mean()
+    }

@@ -27,7 +27,9 @@ def propose(key: Array, mean: Array, sd: Array, length: Array) -> Array:
     choice, quantile = jax.random.uniform(uniform_key, (2,))
     component = wrapped_normal.pick(choice, jnp.asarray(_SHARES))
     turn = 2 * jnp.arctan(_widths(length)[component] * jnp.tan(np.pi * (quantile - 0.5)))
-    return mean + wrapped_normal.unwrap(alias_key, jnp.asarray(_SLOPES)[component] + turn - mean, sd**2)
+    return mean + wrapped_normal.unwrap(
+        alias_key, jnp.asarray(_SLOPES)[component] + turn - mean, sd**2
+    )
 
 
 def log_weight(slope: Array, mean: Array, sd: Array, length: Array) -> Array:

@@ -50,7 +50,9 @@ def _steps(key: Array, problem: Problem, tuning: Tuning) -> Affine:
     follows = np.array([1, 0, 0, 0]) + jnp.abs(0.5 * normals[2, :, None]) * np.array([0, 1, 0, 0])
     log_scales = (log_stretch[:, None] * follows)[:, None] * (learned & [[False], [True]])
     for equation, move in enumerate(("paths_f", "paths_g")):
-        steps = scale_steps(keys[1 + equation], tuning, move, gaussian.movable(problem, equation), count)
+        steps = scale_steps(
+            keys[1 + equation], tuning, move, gaussian.movable(problem, equation), count
+        )
         log_scales += steps * kind[move][:, None, None]
     shifts = 0.2 * shift * normals[0] * (kind["shift"] | kind["flip"])
     return Affine(jnp.asarray(kind["flip"], shifts.dtype), shifts, log_stretch, log_scales)
@@ -71,7 +73,9 @@ def update_path(
     offset = wrapped_normal.unwrap(keys[1], position.x - pivot, jnp.array(_OFFSET_VARIANCE))
     data = equation_data(pivot + offset, problem)
     lines = [
-        solver.straightened(keys[2 + i], problem.regressions[i], position.parameters[i], *data[i][:2])
+        solver.straightened(
+            keys[2 + i], problem.regressions[i], position.parameters[i], *data[i][:2]
+        )
         for i in (0, 1)
     ]
 
@@ -80,13 +84,17 @@ def update_path(
         x = pivot + frame.shift + moved
         auxiliary = wrapped_normal.log_density(moved, jnp.array(_OFFSET_VARIANCE))
         per_state = frame.log_stretch - auxiliary - 0.5 * moved**2 / _OFFSET_VARIANCE
-        total = jnp.where(in_series, per_state, 0).sum() + log_scale_prior(frame.log_scales, problem)
+        total = jnp.where(in_series, per_state, 0).sum() + log_scale_prior(
+            frame.log_scales, problem
+        )
         total += wrapped_normal.log_density(pivot + frame.shift - centre_of(x), _PIVOT_VARIANCE)
         total += problem.x0_concentration * trig.cos(x[0] - problem.x0_mean)
         solved = []
         for i, (inputs, outputs, counts) in enumerate(equation_data(x, problem)):
             line = lines[i]._replace(outputs=lines[i].outputs + outputs - data[i][1])
-            solved.append(solver.solve(problem.regressions[i], frame.log_scales[i], inputs, line, counts))
+            solved.append(
+                solver.solve(problem.regressions[i], frame.log_scales[i], inputs, line, counts)
+            )
             total += solver.log_marginal(solved[i][1])
         return total, (x, solved)
 

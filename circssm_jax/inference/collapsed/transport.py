@@ -47,7 +47,9 @@ def update_scales(
     key: Array, position: Position, problem: Problem, tuning: Tuning
 ) -> tuple[Position, dict[str, Array]]:
     """Metropolis on both noises and x_1, ..., x_T together."""
-    moving = np.array([NOISE_SCALES & regression.form.learned for regression in problem.regressions])
+    moving = np.array(
+        [NOISE_SCALES & regression.form.learned for regression in problem.regressions]
+    )
     if not (problem.anchored and moving.any()):
         return position, {}
     keys = jax.random.split(key, 5)

@@ -51,4 +51,6 @@ def adapt(tuning: Tuning, log_scales: Array, rates: dict[str, Array], gain: Arra
     # A sample with shrunken correlations keeps a short warm-up from flattening the proposal.
     sample = jnp.outer(deviation, deviation) * (0.85 + 0.15 * np.eye(8)) + 1e-6 * np.eye(8)
     root = jnp.linalg.cholesky((1 - weight) * tuning.root @ tuning.root.T + weight * sample)
-    return Tuning(log_steps, tuning.mean + weight * deviation, jnp.where(gain > 0, root, tuning.root))
+    return Tuning(
+        log_steps, tuning.mean + weight * deviation, jnp.where(gain > 0, root, tuning.root)
+    )

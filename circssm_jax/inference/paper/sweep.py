@@ -104,6 +104,8 @@ def as_position(key: Array, state: State, setup: Setup) -> Position:
     return Position(
         x,
         with_paths(0, setup.problem.observation, state.beta_f, x[1:], readings),
-        with_paths(1, setup.problem.evolution, state.beta_g, x[:-1], x[1:] + TAU * state.state_wraps),
+        with_paths(
+            1, setup.problem.evolution, state.beta_g, x[:-1], x[1:] + TAU * state.state_wraps
+        ),
         jnp.zeros(0),
     )

@@ -1,0 +1,1 @@
+"""Measurements of speed, convergence and forecast skill. Run `python -m benchmarks --help`."""
