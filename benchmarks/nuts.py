@@ -16,7 +16,7 @@ from circssm_jax.inference.collapsed.density import curves, log_scale_prior, ste
 from circssm_jax.model import knots, volatility
 from circssm_jax.model.regression import Parameters, mean_at
 from circssm_jax.model.simulation import Position
-from circssm_jax.xla import unmarked
+from circssm_jax.xla import marking_loops
 
 
 def shapes(problem):
@@ -73,7 +73,7 @@ def chain(warmup, draws):
     """A function from a key and a problem to one chain's positions."""
 
     def run(key, problem):
-        with unmarked():
+        with marking_loops(False):
             sizes = shapes(problem)
             key, *keys = jax.random.split(typed(key), len(sizes) + 1)
             start = {

@@ -9,7 +9,12 @@ from benchmarks.numpy_sweep import NumpySweep
 
 
 def run(settings):
-    series, model = cs.simulate("study", 100).series, cs.Model.preset("simulation")
+    # At the simulation's σ_f the matrix A_f is diagonal to rounding; at the whale's it is not.
+    return [measure(preset, settings) for preset in ("simulation", "whale")]
+
+
+def measure(preset, settings):
+    series, model = cs.simulate("study", 100).series, cs.Model.preset(preset)
     compiling, sweep = sweeper(series, model, "paper")
     setup = sweep(1)[0].target
     plain = NumpySweep(series.angles, model, setup.grid_times, setup.grid_angles)
@@ -30,4 +35,4 @@ def run(settings):
     ours, numpy, cholesky = np.median(rounds, axis=0)
     times = {"sweep_ms": 1e3 * ours, "numpy_ms": 1e3 * numpy, "cholesky_ms": 1e3 * cholesky}
     ratios = {"in_choleskys": ours / cholesky, "faster_than_numpy": numpy / ours}
-    return shown({"compile_seconds": compiling} | times | ratios)
+    return shown({"preset": preset, "compile_seconds": compiling} | times | ratios)

@@ -15,11 +15,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.random import define_prng_impl
 
 _SHORTEST_MARKED = 16
-_UNMARKED = ContextVar("unmarked", default=False)
+_MARKING = ContextVar("marking", default=False)
 
 
 # For long chains of small operations, with one chain on each core.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
@@ -44,21 +44,21 @@ def compiler_options() -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def unmarked() -> Iterator[None]:
-    """Trace code with `small_scan` as a plain scan."""
-    token = _UNMARKED.set(True)
+def marking_loops(wanted: bool = True) -> Iterator[None]:
+    """Let `small_scan` mark its loops, for code compiled with `compiler_options` and no `vmap`."""
+    token = _MARKING.set(wanted)
     try:
         yield
     finally:
-        _UNMARKED.reset(token)
+        _MARKING.reset(token)
 
 
 def small_scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> Any:
-    """The outputs of `lax.scan`, with the whole loop compiled as one CPU kernel.
+    """The outputs of `lax.scan`, with the loop as one CPU kernel under `marking_loops`.
 
     Otherwise every operation of every iteration is dispatched on its own, which costs several
     times the arithmetic of a small filter step. XLA marks the very smallest loops in just this
-    way by itself. `step` may use elementwise operations and sums, but no matrix products.
+    way by itself. `step` may use elementwise operations, sums and matrix-vector products.
     """
 
     def loop(start: Any, rows: Any) -> Any:
@@ -66,7 +66,7 @@ def small_scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> 
 
     # XLA removes a loop of one iteration, and marks a tiny enclosing loop; marks cannot nest.
     short = len(jax.tree.leaves(rows)[0]) < _SHORTEST_MARKED
-    if short or _UNMARKED.get() or jax.default_backend() != "cpu":
+    if short or not _MARKING.get():
         return loop(start, rows)
     return set_xla_metadata(
         jax.jit(loop)(start, rows), xla_cpu_small_call="true", inlineable="false"
@@ -99,7 +99,7 @@ _SPLITMIX = define_prng_impl(
     random_bits=lambda key, width, shape: (_stream(key, shape, 2) >> 64 - width).astype(
         f"uint{width}"
     ),
-    fold_in=lambda key, data: _as_key(_splitmix(key, data.astype(jnp.uint64) + np.uint64(3 << 48))),
+    fold_in=lambda key, data: _as_key(_splitmix(key, jnp.uint64(data) + np.uint64(3 << 48))),
     name="splitmix64",
     tag="smix",
 )

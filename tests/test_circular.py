@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import circssm_jax as cs
-from circssm_jax.circular import grids, summaries, trig, von_mises, wrapped_normal
+from circssm_jax.circular import elementary, grids, summaries, von_mises, wrapped_normal
 from circssm_jax.circular.angles import TAU, wrap
 from circssm_jax.xla import light_key
 from tests import reference
@@ -56,10 +56,13 @@ def test_median_minimises_the_total_arc_and_rotates(seed, half, turn):
     assert summaries.distance(summaries.median(angles + turn), best + turn) < 1e-9
 
 
-def test_polynomial_cosine(x64):
+def test_the_polynomials(x64):
+    values = jnp.geomspace(1e-300, 1e300, 10_001)
+    np.testing.assert_allclose(elementary.log(values), np.log(values), atol=1e-13, rtol=1e-15)
+    assert np.isnan(elementary.log(jnp.array(np.nan)))
     angles = np.linspace(-30, 30, 10_001)
-    np.testing.assert_allclose(trig.cos(angles), np.cos(angles), atol=1e-13, rtol=0)
-    np.testing.assert_allclose(trig.sin(angles), np.sin(angles), atol=1e-13, rtol=0)
+    np.testing.assert_allclose(elementary.cos(angles), np.cos(angles), atol=1e-13, rtol=0)
+    np.testing.assert_allclose(elementary.sin(angles), np.sin(angles), atol=1e-13, rtol=0)
 
 
 @pytest.mark.parametrize("sd", [1e-3, 0.05, 0.5, 0.999, 1.001, 2, 10, 50])

@@ -15,7 +15,6 @@ from circssm_jax.inference import batch
 from circssm_jax.inference.algorithms import make_target
 from circssm_jax.inference.samplers import SAMPLERS
 from circssm_jax.model.timeline import lay_out
-from circssm_jax.xla import unmarked
 from tests import on_devices
 
 
@@ -66,7 +65,7 @@ def test_a_chunk_lowers_for_cuda_with_no_host_callback(method, model, precision)
     state = batch.result_shape(sampler.start, (key, target, np.int32(0)), precision)
     job = (key, state, target, *np.zeros(3, np.int32))
     chains = jax.tree.map(lambda leaf: np.stack([leaf] * 3), job)
-    with jax.enable_x64(precision == "float64"), unmarked():
+    with jax.enable_x64(precision == "float64"):
         exported = jax.export.export(jax.jit(jax.vmap(sampler.advance)), platforms=["cuda"])(
             *chains
         )

@@ -17,7 +17,8 @@ WALK = cs.Model(cs.Equation(GUESS, degree=1), cs.Equation(GUESS, degree=1), x0_c
 def shortfall(log_likelihood, estimates):
     """How far below its maximum the likelihood is at the estimates."""
     start = np.log(list(estimates))
-    best = optimize.minimize(lambda u: -log_likelihood(*np.exp(u)), start, method="Nelder-Mead")
+    bounds = [np.log([0.05, 2])] * 2
+    best = optimize.minimize(lambda u: -log_likelihood(*np.exp(u)), start, bounds=bounds)
     return -best.fun - log_likelihood(*estimates)
 
 

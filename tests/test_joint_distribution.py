@@ -17,7 +17,7 @@ from circssm_jax.model.problem import pose
 from circssm_jax.model.regression import gp_paths, mean_at
 from circssm_jax.model.simulation import observe, sample_prior
 from circssm_jax.model.timeline import lay_out
-from circssm_jax.xla import compiler_options, light_key
+from circssm_jax.xla import compiler_options, light_key, marking_loops
 
 CHAINS, SWEEPS, LIMIT = 2500, 12, 4.5
 ROUGH_TO_SMOOTH = cs.LogNormal(0.7, 0.6)
@@ -129,7 +129,7 @@ def z_scores(case, x64=True):
     def run(keys, problem):
         return jax.lax.map(lambda key: chain(key, problem), keys)
 
-    with jax.enable_x64(x64):
+    with jax.enable_x64(x64), marking_loops():
         keys = jax.random.split(jax.random.key(0), CHAINS)
         compiled = jax.jit(run, compiler_options=compiler_options())
         change = np.array(compiled(keys, make_problem(*CASES[case])), float)

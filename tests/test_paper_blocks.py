@@ -38,7 +38,7 @@ def chain():
 
 def log_joint(chain, **changes):
     state, setup = chain
-    names = (*state._fields[:-2], *SIGMAS)
+    names = (*state._fields[:-3], *SIGMAS)
     values = {name: np.asarray(getattr(state, name)) for name in names} | changes
     grid = np.asarray(setup.grid_times), np.asarray(setup.grid_angles)
     return reference.paper_log_joint(MODEL, Y, grid, values)
@@ -122,8 +122,10 @@ def test_metropolis_blocks_have_the_right_log_ratio(chain, name, conditional, va
     assert second - first == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("sigma_f", [0.4, 1.1, 2.7])
 @pytest.mark.parametrize("accepted", [[1] * 7, [0] * 7, [1, 0, 1, 1, 0, 0, 1]])
-def test_each_state_has_the_right_log_ratio_as_the_sweep_goes(chain, accepted):
+def test_each_state_has_the_right_log_ratio_as_the_sweep_goes(chain, accepted, sigma_f):
+    chain = observation.with_sigma_f(np.log(sigma_f), *chain), chain[1]
     proposals = np.random.default_rng(0).uniform(0, 2 * np.pi, 7)
     uniforms = np.where(accepted, 0.0, np.inf)
     moved, ratios = jax.jit(states.try_states)(proposals, uniforms, *chain)

@@ -76,7 +76,7 @@ class Fit(Result):
         return state_table(self)
 
     def forecast(self, horizon: int = 6, *, covariates: Any = None, seed: int = 0) -> Forecast:
-        """Forecast `horizon` steps. `covariates` maps each one that the model uses to its future."""
+        """Forecast `horizon` steps. `covariates` maps each of the model's to its future."""
         return make_forecast(self, horizon, covariates, whole_number("seed", seed, least=0))
 
     def loo(self, *, exact: bool = False, max_refits: int = 100) -> LeaveOneOut:

@@ -82,8 +82,9 @@ def smooth(angles: np.ndarray, weights: np.ndarray | None = None, cells: int = C
     # Narrow modes far apart have a large spread but a high peak, so the peak sets a bound.
     scale = min(float(spread(angles)), 1.5)
     count = len(angles) if weights is None else weights.sum() ** 2 / (weights**2).sum()
-    pilot = convolve(raw, normal_kernel(0.3 * scale * count**-0.2, cells))
-    scale = min(scale, 0.5 / pilot.max())
+    for _ in range(2):
+        pilot = convolve(raw, normal_kernel(0.5 * scale * count**-0.2, cells))
+        scale = min(scale, 0.5 / pilot.max())
     return convolve(raw, normal_kernel(scale * count**-0.2, cells))
 
 

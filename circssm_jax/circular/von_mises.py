@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import i0e
 
 from circssm_jax.circular.angles import TAU, wrap
-from circssm_jax.circular.trig import cos
+from circssm_jax.circular.elementary import cos
 
 
 def log_density(angle: Array, mean: Array | float, concentration: Array | float) -> Array:

@@ -15,7 +15,7 @@ from jax.scipy.special import ndtr, ndtri
 from scipy.special import erfcx
 
 from circssm_jax.circular.angles import TAU, signed
-from circssm_jax.circular.trig import cos_of_arc
+from circssm_jax.circular.elementary import cos_of_arc, polynomial
 
 _NARROW = 1.0
 _HARMONICS = 6
@@ -30,10 +30,7 @@ _ERFC_SERIES = np.polynomial.chebyshev.cheb2poly(
 def _erfc(z: Array) -> Array:
     """A third of the code and the time of XLA's own."""
     t = 3 / (3 + jnp.abs(z))
-    total = jnp.zeros_like(t)
-    for coefficient in _ERFC_SERIES:
-        total = total * (2 * t - 1) + coefficient
-    tail = total * t * jnp.exp(-z * z)
+    tail = polynomial(_ERFC_SERIES, 2 * t - 1) * t * jnp.exp(-z * z)
     return jnp.where(z < 0, 2 - tail, tail)
 
 
@@ -76,7 +73,7 @@ def mixture_density(
     return total
 
 
-def log_density(residual: Array, variance: Array) -> Array:
+def log_density(residual: Array, variance: Array | float) -> Array:
     """The log density per radian, which stays finite however far out the residual is."""
     arc, variance = jnp.abs(signed(jnp.asarray(residual))), jnp.asarray(variance)
     far_image = jnp.log1p(jnp.exp(-TAU * (math.pi - arc) / variance))

@@ -24,8 +24,8 @@ _READING = {
     "convention": option(
         "--convention", type=click.Choice(["from", "to"]), help="For --u and --v."
     ),
-    "latitude": option("--latitude", "--lat", help="For bearings, in place of --column."),
-    "longitude": option("--longitude", "--lon", help="For bearings."),
+    "latitude": option("--latitude", help="For bearings, in place of --column."),
+    "longitude": option("--longitude", help="For bearings."),
     "covariates": option("--covariate", "covariates", multiple=True, help="A linear covariate."),
     "circular_covariates": option(
         "--circular-covariate", "circular_covariates", multiple=True, help="An angular covariate."

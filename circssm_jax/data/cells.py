@@ -6,8 +6,8 @@ import unicodedata
 from circssm_jax.data.units import COMPASS_POINTS
 
 MISSING = frozenset(
-    ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "m", "mm", "-", "--"]
-    + ["---", ".", "?", "*", "**", "***", "///"]
+    {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "m", "mm"}
+    | {"-", "--", "---", ".", "?", "*", "**", "***", "///"}
 )
 VARIABLE = frozenset(["vrb", "var", "variable"])
 CALM = frozenset(["calm"])
@@ -16,7 +16,8 @@ NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?\s*(°|º|˚|de
 CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d{{8}}[T _]\d|\d{{4}}-\d\d$|(\w{{3}},? )?(\d\d?[- ]?{_MONTH}[- ,]*\d|{_MONTH} \d\d?,? \d)",
+    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d{{8}}[T _]\d|\d{{4}}-\d\d$|"
+    rf"(\w{{3}},? )?(\d\d?[- ]?{_MONTH}[- ,]*\d|{_MONTH} \d\d?,? \d)",
     re.IGNORECASE,
 )
 _UNITS = re.compile(

@@ -53,8 +53,8 @@ def detect_column(table: Table, taken: set[int]) -> int:
     if not usable:
         raise InputError(f"no column holds angles: there are only {table.listing(free)}")
     raise InputError(
-        f"the angles could be in {table.listing(named or usable)}: name one with the column option, "
-        "or use the u and v, or latitude and longitude, options"
+        f"the angles could be in {table.listing(named or usable)}: name one with the column "
+        "option, or use the u and v, or latitude and longitude, options"
     )
 
 
@@ -159,7 +159,7 @@ def read_components(table: Table, u: int, v: int, convention: str | None) -> Ang
     """Directions from eastward and northward components."""
     if convention is None:
         raise InputError(
-            "with u and v, set the convention option: 'from' (as for wind) or 'to' (as for currents)"
+            "with u and v, set the convention option: 'from' (for wind) or 'to' (for currents)"
         )
     east, north = table.numbers(u), table.numbers(v)
     name = f"direction {convention} ({table.names[u]}, {table.names[v]})"

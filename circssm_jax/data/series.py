@@ -128,7 +128,7 @@ class Series:
         """Whether both have the same angles, times and covariates."""
 
         def frame(series: Series) -> pd.DataFrame:
-            return pd.DataFrame({0: series.angles, **series.covariates}, series.times)
+            return pd.DataFrame({"": series.angles, **series.covariates}, series.times)
 
         return frame(self).equals(frame(other))
 

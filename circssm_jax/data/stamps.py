@@ -31,7 +31,8 @@ _STAMP = re.compile(
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH_NAME = re.compile(
-    r"^(?:\w{3},? )?(?:(\d\d?)[- ]?([a-z]{3})[a-z]*\.?|([a-z]{3})[a-z]*\.? (\d\d?))[- ,]+(\d{4}|\d\d)\b",
+    r"^(?:\w{3},? )?(?:(\d\d?)[- ]?([a-z]{3})[a-z]*\.?|([a-z]{3})[a-z]*\.? (\d\d?))"
+    r"[- ,]+(\d{4}|\d\d)\b",
     re.IGNORECASE,
 )
 

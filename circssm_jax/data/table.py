@@ -240,8 +240,8 @@ def read_table(
         names = ["row", *names]  # R writes no name over its row numbers
     elif widest.width > len(header.cells):
         raise InputError(
-            f"line {widest.line} has {widest.width} cells, but the header on line {header.line} has "
-            f"{len(names)}: look for a stray delimiter, or set the delimiter option"
+            f"line {widest.line} has {widest.width} cells, but the header on line {header.line} "
+            f"has {len(names)}: look for a stray delimiter, or set the delimiter option"
         )
     count = max(len(names), widest.width)
     if count == 1:

@@ -72,7 +72,7 @@ def _one_draw(key: Array, draw: _Draw, problem: Problem, offsets: Array) -> tupl
 
 def _block(key: Array, draws: _Draw, problem: Problem, offsets: Array) -> tuple[Array, ...]:
     keys = jax.random.split(light_key(typed(key)), _BLOCK)
-    return jax.lax.map(lambda row: _one_draw(*row, problem, offsets), (keys, draws))
+    return jax.lax.map(lambda row: _one_draw(row[0], row[1], problem, offsets), (keys, draws))
 
 
 def grid_size(draws: Draws, problem: Problem) -> int:

@@ -80,7 +80,9 @@ class Backtest:
         """How often each method's regions held the reading, for each nominal probability."""
         levels = np.linspace(0, 1, 21)
         observed = {
-            method: coverage(*rows[["above", "tied"]].to_numpy().T, levels[:, None]).mean(axis=1)
+            method: coverage(
+                rows["above"].to_numpy(), rows["tied"].to_numpy(), levels[:, None]
+            ).mean(axis=1)
             for method, rows in self.scores.groupby("method", sort=False)
         }
         return pd.DataFrame(observed, pd.Index(levels, name="nominal"))

@@ -19,7 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
 from circssm_jax.errors import one_of
-from circssm_jax.xla import compiler_options, unmarked
+from circssm_jax.xla import compiler_options, marking_loops
 
 PRECISIONS = ("float64", "float32")
 
@@ -68,8 +68,8 @@ def _program(function: Callable, example: tuple, precision: str, wrap: Callable 
     if name in _programs:
         return _programs[name]
 
-    def lower() -> Any:
-        with _x64(precision):
+    def lower(marks: bool) -> Any:
+        with _x64(precision), marking_loops(marks):
             whole = wrap(function) if wrap else functools.partial(function)
             return jax.jit(whole).lower(*example)
 
@@ -79,13 +79,12 @@ def _program(function: Callable, example: tuple, precision: str, wrap: Callable 
         except jax.errors.JaxRuntimeError:
             # The options and kernel marks are only for speed, and XLA may refuse them.
             jax.clear_caches()
-            with unmarked():
-                return lower().compile()
+            return lower(marks=False).compile()
 
     if len(_programs) >= _MOST_PROGRAMS:
         del _programs[next(iter(_programs))]
     builder = ThreadPoolExecutor(1)
-    _programs[name] = builder.submit(build, lower())
+    _programs[name] = builder.submit(build, lower(marks=wrap is None))
     builder.shutdown(wait=False)
     return _programs[name]
 
@@ -159,4 +158,7 @@ def _run_sharded(function: Callable, jobs: list[tuple], precision: str) -> list[
         if jax.process_count() > 1:
             outputs = multihost_utils.process_allgather(outputs, tiled=True)
         leaves, structure = jax.tree.flatten(jax.device_get(outputs))
-    return [structure.unflatten(leaf[index, ...] for leaf in leaves) for index in range(len(jobs))]
+    return [
+        jax.tree.unflatten(structure, [leaf[index, ...] for leaf in leaves])
+        for index in range(len(jobs))
+    ]

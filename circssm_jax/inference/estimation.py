@@ -22,7 +22,7 @@ from circssm_jax.model import solver, volatility
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import curve_of, mean_at, noise_density, noise_variances
 from circssm_jax.model.simulation import Position
-from circssm_jax.xla import light_key, unmarked
+from circssm_jax.xla import light_key, marking_loops
 
 _ANNEALING_STREAM, _GRADIENT_STREAM = 3, 4
 _BLOCK = 100
@@ -124,7 +124,7 @@ def _sweep_and_score(
     sweep_key, score_key = jax.random.split(typed(key))
     state = state._replace(position=state.position.with_log_scales(log_scales))
     state, _ = sweep.step(sweep_key, state, problem)
-    with unmarked():
+    with marking_loops(False):
         score = jax.grad(_complete_log_likelihood)
         return state, score(log_scales, light_key(score_key), state.position, problem)
 

@@ -14,7 +14,7 @@ import numpy as np
 from circssm_jax.errors import NumericalError
 from circssm_jax.inference.batch import prepare, result_shape, run_jobs, seed_key
 from circssm_jax.inference.samplers import CHUNK, SAMPLERS
-from circssm_jax.inference.smc import run_smc
+from circssm_jax.inference.smc import find_starts
 from circssm_jax.model.problem import Problem
 
 Draws = dict[str, np.ndarray]
@@ -25,7 +25,7 @@ _PILOT_DRAWS = 250
 _GROWTH = 6  # an open-ended run keeps at most this many batches of draws
 _STUCK_RHAT = 1.25
 _LONGEST_SMC = 400
-_SMC_PARTICLES = 128
+_SMC_PARTICLES = 80
 
 
 class Plan(NamedTuple):
@@ -213,16 +213,16 @@ def _has_narrow_peaks(run: Run) -> bool:
 def _restart_from_smc(run: Run, report: Callable[[float], Any]) -> Run:
     """Start each chain afresh from its own SMC population, so they stay independent."""
     plan = run.plan
-    populations = run_smc(
+    starts = find_starts(
         run.target,
-        populations=plan.chains,
+        plan.chains,
         particles=max(_SMC_PARTICLES * 4 // max(plan.chains, 4), 16),
         seed=plan.seed,
         precision=plan.precision,
         report=report,
     )
     counters = {"sweeps": np.int32(0), "warmup": np.int32(plan.warmup)}
-    states = [population.pick()._replace(**counters) for population in populations]  # type: ignore[arg-type]
+    states = [state._replace(**counters) for state in starts]  # type: ignore[arg-type]
     goal = plan.draws or plan.batch
     return Run(plan, run.target, states, thin=plan.thin, goal=goal, used_smc=True)
 

@@ -23,7 +23,9 @@ from circssm_jax.model.problem import Problem
 
 _SMC_STREAM = 1
 _LEAST_ESS_SHARE = 0.5
-_SWEEPS = 2
+_SWEEPS = 3
+_LAGGING = 4.0  # a population this many nats behind has missed most of the mass
+_RETRIES = 2
 
 
 @dataclass
@@ -50,11 +52,10 @@ def _next_length(log_weights: np.ndarray, length: int) -> int:
 def _shared_tuning(particles: list[State]) -> Tuning:
     """Proposal sizes from the spread of the population, rather than from any one history."""
     log_scales = np.array(
-        [np.append(*(own.log_scales for own in state.position.parameters)) for state in particles]
+        [[own.log_scales for own in state.position.parameters] for state in particles]
     )
-    old = particles[0].tuning
-    root = np.diag(np.clip(log_scales.std(axis=0), 0.05, 0.3)).astype(old.root.dtype)
-    return old._replace(root=root, mean=log_scales.mean(axis=0))
+    root: Any = np.diag(np.clip(log_scales.std(axis=0).ravel(), 0.05, 0.3))
+    return particles[0].tuning._replace(root=root, mean=log_scales.mean(axis=0).ravel())
 
 
 def _reweigh(population: Population, increments: np.ndarray) -> None:
@@ -80,13 +81,14 @@ def run_smc(
     populations: int,
     particles: int,
     seed: int,
+    attempt: int = 0,
     precision: str = "float64",
     report: Callable[[float], Any] = lambda share: None,
 ) -> list[Population]:
     """Run independent populations through the whole series. `report` hears the share done."""
     sampler, steps = SAMPLERS["auto"], int(problem.length)
     everyone = [
-        Population([], np.random.default_rng(seed_key(seed, _SMC_STREAM, index)))
+        Population([], np.random.default_rng(seed_key(seed, _SMC_STREAM, attempt, index)))
         for index in range(populations)
     ]
 
@@ -112,3 +114,18 @@ def run_smc(
             ]
         report(sum(population.length for population in everyone) / (steps * populations))
     return everyone
+
+
+def find_starts(problem: Problem, chains: int, **settings: Any) -> list[State]:
+    """A starting state for each chain, each from a population of its own.
+
+    A population that is far behind the best in evidence is run afresh. Those that found modes of
+    comparable weight all stay, so that R-hat still sees any that chains cannot cross between.
+    """
+    best: list[Population] = []
+    wanted = chains
+    for attempt in range(1 + _RETRIES):
+        best += run_smc(problem, populations=wanted, attempt=attempt, **settings)
+        best = sorted(best, key=lambda population: -population.log_evidence)[:chains]
+        wanted = sum(one.log_evidence < best[0].log_evidence - _LAGGING for one in best)
+    return [population.pick() for population in best]

@@ -24,12 +24,12 @@ _LAGS = np.arange(1, 12)
 
 
 class Basis(NamedTuple):
-    """path(t) = Σ_slot weight[t, slot] · knots[index[t, slot]], plus white noise.
+    """path(t) = Σ_slot weight[t, slot] · knots[knot[t, slot]], plus white noise.
 
-    A knot keeps the slot `index % WINDOW` for as long as it is in the window.
+    Knot j keeps the slot `j % WINDOW` for as long as it is in the window.
     """
 
-    index: Array  # (T, WINDOW)
+    knot: Array  # (T, WINDOW)
     weight: Array  # (T, WINDOW)
     white: Array  # the share of the unit variance that is white
 
@@ -70,9 +70,9 @@ def _rough_taps(time_scale: Array) -> tuple[Array, Array]:
 
 def evaluate(basis: Basis, knots: Array) -> Array:
     """Both paths, (T, 2), from their knots, (count, 2)."""
-    return (basis.weight[..., None] * knots[basis.index]).sum(axis=1)
+    return (basis.weight[..., None] * knots[basis.knot]).sum(axis=1)
 
 
 def window_at(basis: Basis, knots: Array, step: Array | int) -> Array:
     """The knots in the window at one step, oldest first."""
-    return knots[basis.index[step].min() + jnp.arange(WINDOW)]
+    return knots[basis.knot[step].min() + jnp.arange(WINDOW)]

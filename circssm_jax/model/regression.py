@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax.circular import trig, wrapped_normal
+from circssm_jax.circular import elementary, wrapped_normal
 from circssm_jax.circular.angles import TAU
 from circssm_jax.model import knots, scales
 from circssm_jax.model.equation import Equation
@@ -181,7 +181,7 @@ def mean_at(form: Form, curve: Curve, inputs: Array) -> Array:
     """The unwrapped mean output. The last axis of `inputs` is time."""
     if form.bare:
         return form.degree * inputs
-    bend = curve.cos * trig.cos(inputs) + curve.sin * trig.sin(inputs)
+    bend = curve.cos * elementary.cos(inputs) + curve.sin * elementary.sin(inputs)
     return form.degree * inputs + curve.offset + bend
 
 

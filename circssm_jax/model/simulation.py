@@ -43,7 +43,9 @@ class Position(NamedTuple):
 
     def replace(self, equation: int, parameters: Parameters) -> "Position":
         """A copy with new parameters for equation 0 (observation) or 1 (evolution)."""
-        return self._replace(**{("observation", "evolution")[equation]: parameters})
+        if equation == 0:
+            return self._replace(observation=parameters)
+        return self._replace(evolution=parameters)
 
     def with_log_scales(self, log_scales: Array) -> "Position":
         """A copy with new log scales, (2, 4)."""

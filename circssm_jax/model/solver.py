@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax.circular import trig
+from circssm_jax.circular import elementary
 from circssm_jax.model import knots
 from circssm_jax.model.regression import (
     Parameters,
@@ -34,7 +34,7 @@ class System(NamedTuple):
     loading: Array  # (T, d): on standardised β, then the window of a, then that of b
     kept: Array  # (T, d): 0 where a slot takes a new knot after this step, else 1
     variance: Array  # (T,)
-    index: Array  # (T, WINDOW): the knot in each slot
+    knot: Array  # (T, WINDOW): the knot in each slot
 
 
 class Factor(NamedTuple):
@@ -47,7 +47,9 @@ class Factor(NamedTuple):
 
 def design(regression: Regression, inputs: Array) -> Array:
     """(T, p): the rows h(t, z)."""
-    carriers = jnp.stack([jnp.ones_like(inputs), trig.cos(inputs), trig.sin(inputs)], axis=1)
+    carriers = jnp.stack(
+        [jnp.ones_like(inputs), elementary.cos(inputs), elementary.sin(inputs)], axis=1
+    )
     columns = carriers[:, regression.carriers.argmax(axis=1)]
     return regression.pace[:, None] * regression.features * columns
 
@@ -63,7 +65,7 @@ def _system(
         index, weight, _ = gp_basis(regression, log_scales)
         weight = weight * regression.pace[:, None]
         stays = index == jnp.roll(index, -1, axis=0)
-        waves = [weight * wave(inputs)[:, None] for wave in (trig.cos, trig.sin)]
+        waves = [weight * wave(inputs)[:, None] for wave in (elementary.cos, elementary.sin)]
         loading = jnp.concatenate([loading, *waves], axis=1)
         kept = jnp.concatenate([kept, stays, stays], axis=1)
     return System(loading * seen[:, None], kept, jnp.where(seen, variance, 1), index)
@@ -76,7 +78,7 @@ def _factorise(system: System, outputs: Array) -> Factor:
     def step(moments: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, Factor]:
         mean, covariance = moments
         loading, kept, noise, output = row
-        cross = (covariance * loading[:, None]).sum(axis=0)
+        cross = covariance @ loading
         variance = (cross * loading).sum() + noise
         innovation = output - (mean * loading).sum()
         gain = cross / variance
@@ -155,11 +157,11 @@ def draw(
     simulated = system.loading[:, :terms] @ beta + jnp.sqrt(system.variance) * noise
     if regression.form.gp:
         on_knots = system.loading[:, terms:].reshape(steps, 2, knots.WINDOW).swapaxes(1, 2)
-        simulated += (on_knots * new_knots[system.index]).sum(axis=(1, 2))
+        simulated += (on_knots * new_knots[system.knot]).sum(axis=(1, 2))
     mismatch = factor.innovation - _innovations(system, factor, simulated)
     solved = _back_substitute(system, factor, mismatch)
     beta += solved @ system.loading[:, :terms]
     if regression.form.gp:
-        new_knots = new_knots.at[system.index].add(on_knots * solved[:, None, None])
+        new_knots = new_knots.at[system.knot].add(on_knots * solved[:, None, None])
     beta = regression.beta_mean + regression.beta_sd * beta
     return parameters._replace(beta=beta, knots=new_knots)

@@ -63,7 +63,7 @@ class Forecast:
         one_of("of", of, ("y", "x"))
         if of == "y":
             return self._reading_density
-        return np.array([grids.smooth(step.ravel()) for step in np.moveaxis(self._futures.x, 2, 0)])
+        return np.array([grids.smooth(step.ravel()) for step in np.asarray(self._futures.x).T])
 
     def regions(self, probability: float = 0.95, of: str = "y") -> list[grids.Region]:
         """For each step, the smallest set of arcs that holds `probability`."""

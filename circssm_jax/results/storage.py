@@ -137,7 +137,7 @@ def _rebuild(tree: xr.DataTree) -> Result:
         for name, leaf in _named_leaves(blank).items()
     }
     states = [
-        jax.tree.structure(blank).unflatten(values[chain, ...] for values in stored.values())
+        jax.tree.unflatten(jax.tree.structure(blank), [own[chain, ...] for own in stored.values()])
         for chain in range(plan.chains)
     ]
     chunks = (_draws(tree, model, timeline),) if "posterior" in tree.children else ()

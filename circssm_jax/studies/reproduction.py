@@ -119,7 +119,7 @@ def reproduce(
     seed: int = 0,
     say: Callable[[str], Any] = lambda text: None,
 ) -> pd.DataFrame:
-    """Run a study, write its figures and `table.csv` into the folder `out`, and return the table."""
+    """Run a study, write its figures and `table.csv` into `out`, and return the table."""
     effort, preset, past = effort_for(study, level), cs.Model.preset(study), data.series[:-1]
     fits = {
         "paper": (preset, {"method": "paper", **effort.paper}),

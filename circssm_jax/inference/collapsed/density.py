@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from circssm_jax.circular import von_mises
+from circssm_jax.circular import elementary, von_mises
 from circssm_jax.model import scales, volatility
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import Curve, curve_of, output_density
@@ -31,7 +31,7 @@ def equation_data(x: Array, problem: Problem) -> tuple[tuple[Array, Array, Array
 def step_log_densities(x: Array, both: tuple[Curve, Curve], problem: Problem) -> Array:
     """(2, T + 1): the log density of the reading at each state, and of the move into it."""
     reading, motion = (
-        jnp.where(counts, jnp.log(output_density(regression, curve, inputs, outputs)), 0)
+        jnp.where(counts, elementary.log(output_density(regression, curve, inputs, outputs)), 0)
         for regression, curve, (inputs, outputs, counts) in zip(
             problem.regressions, both, equation_data(x, problem), strict=True
         )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax.circular import trig, von_mises
+from circssm_jax.circular import elementary, von_mises
 from circssm_jax.circular.angles import TAU, wrap
 from circssm_jax.circular.wrapped_normal import pick
 from circssm_jax.inference.collapsed.density import curves
@@ -42,7 +42,7 @@ class Filtered(NamedTuple):
 
 def _squeeze(angle: Array, width: Array) -> tuple[Array, Array]:
     """The Möbius map that scales small angles by `width`, and its derivative."""
-    cos, sin = trig.cos(angle / 2), width * trig.sin(angle / 2)
+    cos, sin = elementary.cos(angle / 2), width * elementary.sin(angle / 2)
     return 2 * jnp.arctan2(sin, cos), width / (cos**2 + sin**2)
 
 
@@ -77,7 +77,7 @@ def forward(lattice: Lattice, both: tuple[Curve, Curve], problem: Problem) -> Fi
     kernel = jnp.where(problem.active[:, None, None], moves * emission.T[..., None], 1 / len(arcs))
 
     def step(weights: Array, kernel: Array) -> tuple[Array, Array]:
-        weights = (kernel * (weights / weights.sum())).sum(axis=1)
+        weights = kernel @ (weights / weights.sum())
         return weights, weights
 
     start = von_mises.log_density(points[:, 0], problem.x0_mean, problem.x0_concentration)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from circssm_jax.circular import elementary
 from circssm_jax.inference.collapsed.density import equation_data
 from circssm_jax.inference.collapsed.tuning import Tuning, scale_steps
 from circssm_jax.inference.metropolis import walk
@@ -14,7 +15,7 @@ from circssm_jax.model.regression import curve_of, mean_at, noise_density, noise
 from circssm_jax.model.simulation import Position
 
 NOISE_SCALES = np.array([True, False, False, True])
-_STEPS = 3
+_STEPS = 2
 
 
 def update_noise(
@@ -31,7 +32,7 @@ def update_noise(
 
     def evaluate(log_scales: Array) -> tuple[Array, None]:
         density = noise_density(regression, noise_variances(regression, log_scales), residual)
-        log_likelihood = jnp.where(counts, jnp.log(density), 0).sum()
+        log_likelihood = jnp.where(counts, elementary.log(density), 0).sum()
         return log_likelihood + scales.log_prior(regression.scale_prior, log_scales), None
 
     move = "noise_" + "fg"[equation]

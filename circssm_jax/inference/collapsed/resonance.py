@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax.circular import trig, wrapped_normal
+from circssm_jax.circular import elementary, wrapped_normal
 from circssm_jax.circular.angles import TAU
 
 _SLOPES = TAU * np.array([0, 1 / 2, 1 / 3, 2 / 3, 1 / 4, 3 / 4, 0])
@@ -34,6 +34,6 @@ def propose(key: Array, mean: Array, sd: Array, length: Array) -> Array:
 
 def log_weight(slope: Array, mean: Array, sd: Array, length: Array) -> Array:
     """The log of the prior over the proposal density, up to a constant."""
-    width, cos = _widths(length), trig.cos(slope - _SLOPES)
+    width, cos = _widths(length), elementary.cos(slope - _SLOPES)
     proposal = (_SHARES * width / (width**2 * (1 + cos) + jnp.maximum(1 - cos, 0))).sum()
     return wrapped_normal.log_density(slope - mean, sd**2) - jnp.log(proposal)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from circssm_jax.circular import elementary
 from circssm_jax.inference.collapsed.blocks import Blocks, cut
 from circssm_jax.inference.collapsed.density import curves, equation_data, log_scale_prior
 from circssm_jax.inference.metropolis import acceptance, walk
@@ -50,10 +51,10 @@ def update_volatility(key: Array, position: Position, problem: Problem) -> Posit
         for i, regression in enumerate(volatility.given(problem, path).regressions):
             variances = noise_variances(regression, position.parameters[i].log_scales)
             density = noise_density(regression, variances, residuals[i])
-            total += jnp.where(data[i][2], jnp.log(density), 0)
+            total += jnp.where(data[i][2], elementary.log(density), 0)
         return total
 
-    def move(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, None]:
+    def move(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, None]:
         (path, densities), (key, length, turn) = carry, row
         fresh_key, uniform_key = jax.random.split(key)
         uniforms = jax.random.uniform(uniform_key, (len(path) // _LENGTHS.min() + 3,))

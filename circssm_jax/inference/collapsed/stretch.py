@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax.circular import trig, wrapped_normal
+from circssm_jax.circular import elementary, wrapped_normal
 from circssm_jax.circular.angles import wrap
 from circssm_jax.inference.collapsed import gaussian
 from circssm_jax.inference.collapsed.density import equation_data, log_scale_prior
@@ -66,7 +66,9 @@ def update_path(
     in_series = jnp.append(True, problem.active)
 
     def centre_of(x: Array) -> Array:
-        return jnp.arctan2((in_series * trig.sin(x)).sum(), (in_series * trig.cos(x)).sum())
+        return jnp.arctan2(
+            (in_series * elementary.sin(x)).sum(), (in_series * elementary.cos(x)).sum()
+        )
 
     # The pivot and the offsets' wraps are auxiliary, so their densities enter the ratio.
     pivot = centre_of(position.x) + _PIVOT_VARIANCE**0.5 * jax.random.normal(keys[0])
@@ -88,7 +90,7 @@ def update_path(
             frame.log_scales, problem
         )
         total += wrapped_normal.log_density(pivot + frame.shift - centre_of(x), _PIVOT_VARIANCE)
-        total += problem.x0_concentration * trig.cos(x[0] - problem.x0_mean)
+        total += problem.x0_concentration * elementary.cos(x[0] - problem.x0_mean)
         solved = []
         for i, (inputs, outputs, counts) in enumerate(equation_data(x, problem)):
             line = lines[i]._replace(outputs=lines[i].outputs + outputs - data[i][1])

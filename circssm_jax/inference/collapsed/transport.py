@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax.circular import trig, wrapped_normal
+from circssm_jax.circular import elementary, wrapped_normal
 from circssm_jax.circular.angles import wrap
 from circssm_jax.inference.collapsed.density import curves, equation_data, log_scale_prior
 from circssm_jax.inference.collapsed.noise import NOISE_SCALES
@@ -73,7 +73,7 @@ def update_scales(
     motion_base = surprise - offset + expected(offset)
     at_guide = motion_base - expected(jnp.zeros_like(offset))
     before = problem.guide[:-1]
-    slope = form.degree + motion.sin * trig.cos(before) - motion.cos * trig.sin(before)
+    slope = form.degree + motion.sin * elementary.cos(before) - motion.cos * elementary.sin(before)
     slope = jnp.append(0.0, slope[1:])
 
     def next_step(values: Array) -> Array:
@@ -103,7 +103,7 @@ def update_scales(
         squares += moved * (motion_base + offset - expected(offset)) ** 2
         volume = jnp.where(problem.seen, reading, 1) * moved / pivot
         auxiliary = wrapped_normal.log_density(offset, unit)
-        total = jnp.where(active, 0.5 * (jnp.log(volume) - squares) - auxiliary, 0).sum()
+        total = jnp.where(active, 0.5 * (elementary.log(volume) - squares) - auxiliary, 0).sum()
         return total + log_scale_prior(log_scales, problem), offset
 
     steps = scale_steps(keys[3], tuning, "transport", moving, _STEPS)

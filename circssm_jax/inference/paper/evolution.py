@@ -12,10 +12,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.stats import norm
 
-from circssm_jax.circular import trig, von_mises
+from circssm_jax.circular import von_mises
 from circssm_jax.circular.angles import TAU, wrap
 from circssm_jax.inference.paper import moves
-from circssm_jax.inference.paper.state import NUGGET, Setup, State, design, make_lookup
+from circssm_jax.inference.paper.state import NUGGET, Lookup, Setup, State, design, make_lookup
 from circssm_jax.model import scales
 from circssm_jax.model.scales import AMPLITUDE, NOISE
 
@@ -23,21 +23,25 @@ _X0_CONCENTRATION = 3.0
 
 
 class Rows(NamedTuple):
-    """output ~ N(design·β_g + weights·L⁻¹(D_z - Hβ_g), variance), one row a step."""
+    """output ~ N(design·β_g + s'A⁻¹(D_z - Hβ_g), variance), one row a step."""
 
     design: Array  # (T + 1, 4)
-    weights: Array  # (T + 1, n)
     variance: Array  # (T + 1,)
+
+    def looked_up(self, lookup: Lookup, white: Array) -> Array:
+        """s'A⁻¹v at each step, given L⁻¹v, a vector or a matrix."""
+        cos, sin = self.design[:, 2], self.design[:, 3]
+        return (cos * (lookup.cos_rows @ white).T + sin * (lookup.sin_rows @ white).T).T
 
 
 def rows_at(inputs: Array, state: State, setup: Setup) -> Rows:
     """The look-up table's predictions from `inputs`, which stand for x_0, ..., x_T."""
-    lookup, regression = state.lookup, setup.problem.evolution
-    cos, sin = trig.cos(inputs)[:, None], trig.sin(inputs)[:, None]
-    weights = cos * lookup.cos_rows + sin * lookup.sin_rows
-    unexplained = state.sigma_g**2 * (1 + NUGGET - (weights**2).sum(axis=1))
+    regression, squares = setup.problem.evolution, state.lookup.squares
+    rows = design(regression.times, inputs)
+    cos, sin = rows[:, 2], rows[:, 3]
+    explained = cos**2 * squares[0] + 2 * cos * sin * squares[1] + sin**2 * squares[2]
     noise = state.sigma_eta**2 * regression.span * (jnp.arange(len(inputs)) > 0)
-    return Rows(design(regression.times, inputs), weights, unexplained + noise)
+    return Rows(rows, state.sigma_g**2 * (1 + NUGGET - explained) + noise)
 
 
 def white_table(state: State) -> Array:
@@ -48,7 +52,7 @@ def white_table(state: State) -> Array:
 
 def row_means(rows: Rows, state: State) -> Array:
     """The paper's μ_{x_t}; the first is the mean of g*(1, x_0)."""
-    return rows.design @ state.beta_g + (rows.weights * white_table(state)).sum(axis=1)
+    return rows.design @ state.beta_g + rows.looked_up(state.lookup, white_table(state))
 
 
 def _rows(state: State, setup: Setup) -> Rows:
@@ -83,8 +87,8 @@ def update_beta_g(key: Array, state: State, setup: Setup) -> State:
     regression, lookup, rows = setup.problem.evolution, state.lookup, _rows(state, setup)
     table = solve_triangular(lookup.root, state.table, lower=True)
     sd = jnp.sqrt(rows.variance)
-    predictors = (rows.design - rows.weights @ lookup.design) / sd[:, None]
-    outputs = (_outputs(state) - rows.weights @ table) / sd
+    predictors = (rows.design - rows.looked_up(lookup, lookup.design)) / sd[:, None]
+    outputs = (_outputs(state) - rows.looked_up(lookup, table)) / sd
     beta_g = moves.coefficients(
         key,
         regression.beta_mean,
@@ -125,8 +129,7 @@ def update_sigma_g(key: Array, state: State, setup: Setup) -> State:
 def x0_log_density(x0: Array, state: State, setup: Setup) -> Array:
     """The conditional of x_0."""
     rows = rows_at(jnp.append(x0, state.x[:-1]), state, setup)
-    first = Rows(*(values[:1] for values in rows))
-    fit = norm.logpdf(state.first_g, row_means(first, state)[0], jnp.sqrt(first.variance[0]))
+    fit = norm.logpdf(state.first_g, row_means(rows, state)[0], jnp.sqrt(rows.variance[0]))
     return fit + von_mises.log_density(x0, setup.problem.x0_mean, setup.problem.x0_concentration)
 
 
@@ -143,8 +146,8 @@ def update_x0(key: Array, state: State, setup: Setup) -> State:
 
 def update_first_g(key: Array, state: State, setup: Setup) -> State:
     """Gibbs on g*(1, x_0)."""
-    first = Rows(*(values[:1] for values in _rows(state, setup)))
-    mean, variance = row_means(first, state)[0], first.variance[0]
+    rows = _rows(state, setup)
+    mean, variance = row_means(rows, state)[0], rows.variance[0]
     gain = variance / (variance + state.sigma_eta**2)
     mean += gain * (state.x[0] + TAU * state.state_wraps[0] - mean)
     return state._replace(first_g=mean + jnp.sqrt(gain) * state.sigma_eta * jax.random.normal(key))
@@ -155,7 +158,10 @@ def update_table(key: Array, state: State, setup: Setup) -> State:
     rows = _rows(state, setup)
     sd = jnp.sqrt(rows.variance)
     outputs = (_outputs(state) - rows.design @ state.beta_g) / sd
-    white = moves.gaussian_weights(key, rows.weights * (state.sigma_g / sd[:, None]), outputs)
+    weights = (
+        rows.design[:, 2:3] * state.lookup.cos_rows + rows.design[:, 3:] * state.lookup.sin_rows
+    )
+    white = moves.gaussian_weights(key, weights * (state.sigma_g / sd[:, None]), outputs)
     prior_mean = design(setup.grid_times, setup.grid_angles) @ state.beta_g
     return state._replace(table=prior_mean + state.sigma_g * (state.lookup.root @ white))
 

@@ -11,18 +11,11 @@ from circssm_jax.inference.paper import moves
 from circssm_jax.inference.paper.state import (
     Setup,
     State,
-    cholesky,
-    correlation,
     design,
     time_correlation,
 )
 from circssm_jax.model import scales
 from circssm_jax.model.scales import AMPLITUDE, NOISE
-
-
-def f_root(state: State) -> Array:
-    """The Cholesky factor of A_f. Its leading block is that of A_{f,D_T}."""
-    return cholesky(correlation(state.time_correlation, state.x))
 
 
 def f_mean(state: State, setup: Setup) -> Array:
@@ -40,7 +33,7 @@ def update_beta_f(key: Array, state: State, setup: Setup) -> State:
     """Gibbs."""
     regression = setup.problem.observation
     columns = jnp.column_stack([design(regression.times, state.x), state.f])
-    white = solve_triangular(f_root(state), columns, lower=True) / state.sigma_f
+    white = solve_triangular(state.f_root, columns, lower=True) / state.sigma_f
     prior = regression.beta_mean, regression.beta_sd
     return state._replace(beta_f=moves.coefficients(key, *prior, white[:, :4], white[:, 4]))
 
@@ -51,13 +44,13 @@ def with_sigma_f(log_sigma: Array, state: State, setup: Setup) -> State:
     return state._replace(
         log_scales=state.log_scales.at[0, AMPLITUDE].set(log_sigma),
         time_correlation=time_correlation(jnp.exp(log_sigma), times, times),
-    )
+    ).refactorised()
 
 
 def sigma_f_log_density(log_sigma: Array, state: State, setup: Setup) -> Array:
     """The conditional of log σ_f, with the determinant that the supplement leaves out."""
     state = with_sigma_f(log_sigma, state, setup)
-    root = state.sigma_f * f_root(state)
+    root = state.sigma_f * state.f_root
     white = solve_triangular(root, state.f - f_mean(state, setup), lower=True)
     log_prior = scales.log_prior(setup.problem.observation.scale_prior, state.log_scales[0])
     return log_prior - 0.5 * white @ white - jnp.log(jnp.diag(root)).sum()
@@ -93,20 +86,18 @@ def update_sigma_eps(key: Array, state: State, setup: Setup) -> State:
 
 def update_f(key: Array, state: State, setup: Setup) -> State:
     """Gibbs on f*_1..T with f*(T+1) integrated out, so `update_last_f` must follow."""
-    observed = setup.problem.observed
-    covariance = state.sigma_f**2 * correlation(state.time_correlation, state.x)
+    observed, root = setup.problem.observed, state.sigma_f * state.f_root
     normals = jax.random.normal(key, (2, len(state.x)))
-    prior_draw = f_mean(state, setup) + state.sigma_f * (f_root(state) @ normals[0])
+    prior_draw = f_mean(state, setup) + root @ normals[0]
     mismatch = reading_residual(state._replace(f=prior_draw), setup) - state.sigma_eps * normals[1]
-    noise = state.sigma_eps**2 * jnp.eye(len(state.x))
-    root = cholesky(covariance * jnp.outer(observed, observed) + noise)
-    f = prior_draw + covariance @ cho_solve((root, True), mismatch * observed)
+    noisy_root = state.root_of(state.sigma_f * observed, state.sigma_eps**2)
+    f = prior_draw + root @ (cho_solve((noisy_root, True), mismatch * observed) @ root)
     return state._replace(f=f.at[-1].set(state.f[-1]))
 
 
 def update_last_f(key: Array, state: State, setup: Setup) -> State:
     """Gibbs on f*(T+1, x_{T+1}): redraw its innovation."""
-    root = f_root(state)
+    root = state.f_root
     white = solve_triangular(root, state.f - f_mean(state, setup), lower=True)
     change = root[-1, -1] * (state.sigma_f * jax.random.normal(key) - white[-1])
     return state._replace(f=state.f.at[-1].add(change))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from circssm_jax.circular import trig
+from circssm_jax.circular import elementary
 from circssm_jax.circular.angles import TAU
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.scales import AMPLITUDE, NOISE
@@ -33,10 +33,11 @@ class Lookup(NamedTuple):
     cos_rows: Array  # (T + 1, n)
     sin_rows: Array  # (T + 1, n)
     design: Array  # (n, 4): L⁻¹H_{D_z}
+    squares: Array  # (3, T + 1): the rows' inner products cos·cos, cos·sin and sin·sin
 
 
 class State(NamedTuple):
-    """The paper's unknowns, and the factors that stay valid while a σ does not move."""
+    """The paper's unknowns, and the factors that follow from them."""
 
     beta_f: Array
     beta_g: Array
@@ -49,7 +50,30 @@ class State(NamedTuple):
     x: Array  # (T + 1,): x_1, ..., x_{T+1}
     state_wraps: Array  # (T + 1,): K_t
     time_correlation: Array  # (T + 1, T + 1): exp(-σ_f⁴Δt²)
+    f_root: Array  # the Cholesky factor of A_f; its leading block is that of A_{f,D_T}
     lookup: Lookup
+
+    @property
+    def correlated(self) -> Array:
+        """False where σ_f is so large that A_f is diagonal to rounding."""
+        return jnp.diagonal(self.time_correlation, 1).any()
+
+    def root_of(self, scale: Array, extra: Array) -> Array:
+        """The Cholesky factor of diag(scale)·A_f·diag(scale) + extra·I."""
+        identity = np.eye(len(self.x))
+
+        def dense() -> Array:
+            matrix = correlation(self.time_correlation, self.x) * jnp.outer(scale, scale)
+            return cholesky(matrix + extra * identity)
+
+        def diagonal() -> Array:
+            return identity * jnp.sqrt(scale**2 * (1 + NUGGET) + extra)
+
+        return jax.lax.cond(self.correlated, dense, diagonal)
+
+    def refactorised(self) -> "State":
+        """The state with `f_root` brought up to date."""
+        return self._replace(f_root=self.root_of(jnp.ones_like(self.x), jnp.zeros(())))
 
     @property
     def sigma_f(self) -> Array:
@@ -87,7 +111,9 @@ def make_setup(problem: Problem, size: int | None = None) -> Setup:
 
 def design(times: Array, angles: Array) -> Array:
     """The rows h(t, z) = (1, t, cos z, sin z)."""
-    return jnp.stack([jnp.ones_like(angles), times, trig.cos(angles), trig.sin(angles)], axis=-1)
+    return jnp.stack(
+        [jnp.ones_like(angles), times, elementary.cos(angles), elementary.sin(angles)], axis=-1
+    )
 
 
 def time_correlation(sigma: Array, first: Array, second: Array) -> Array:
@@ -99,8 +125,8 @@ def time_correlation(sigma: Array, first: Array, second: Array) -> Array:
 
 def correlation(in_time: Array, angles: Array) -> Array:
     """The paper's matrix A for these angles, with the nugget."""
-    cos, sin = jnp.cos(angles), jnp.sin(angles)
-    return in_time * (jnp.outer(cos, cos) + jnp.outer(sin, sin)) + NUGGET * np.eye(len(angles))
+    waves = jnp.stack([jnp.cos(angles), jnp.sin(angles)])
+    return in_time * (waves.T @ waves) + NUGGET * np.eye(len(angles))
 
 
 def cholesky(matrix: Array) -> Array:
@@ -116,4 +142,5 @@ def make_lookup(sigma_g: Array, setup: Setup) -> Lookup:
     sides = [cross * jnp.cos(angles)[:, None], cross * jnp.sin(angles)[:, None]]
     solved = solve_triangular(root, jnp.hstack([*sides, design(times, angles)]), lower=True)
     cos_rows, sin_rows = jnp.split(solved[:, :-4].T, 2)
-    return Lookup(root, cos_rows, sin_rows, solved[:, -4:])
+    squares = jnp.stack([cos_rows**2, cos_rows * sin_rows, sin_rows**2]).sum(axis=2)
+    return Lookup(root, cos_rows, sin_rows, solved[:, -4:], squares)

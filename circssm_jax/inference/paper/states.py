@@ -3,12 +3,14 @@
 Moving x_t changes one row and column of A_f. Rather than factorise again, the sweep carries a
 square root W of the precision (W A_f W' = I), which starts from the Cholesky factor. Column t of
 W spans what only f*_t explains, so replacing that site is a rank-one change: O(T²), not O(T³).
+Where σ_f is so large that A_f is diagonal to rounding, the sites do not interact through it at all.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.stats import norm
@@ -16,7 +18,7 @@ from jax.scipy.stats import norm
 from circssm_jax.circular import von_mises
 from circssm_jax.circular.angles import TAU
 from circssm_jax.inference.paper import evolution
-from circssm_jax.inference.paper.observation import f_mean, f_root
+from circssm_jax.inference.paper.observation import f_mean
 from circssm_jax.inference.paper.state import NUGGET, Setup, State
 from circssm_jax.xla import small_scan
 
@@ -32,7 +34,7 @@ class _Carry(NamedTuple):
 
 
 class _Site(NamedTuple):
-    index: Array
+    number: Array
     in_time: Array  # the time correlation with every other site, and 0 with itself
     cos: Array  # of the proposal
     sin: Array
@@ -42,13 +44,13 @@ class _Site(NamedTuple):
 
 
 def _visit(carry: _Carry, site: _Site) -> tuple[_Carry, tuple[Array, Array]]:
-    own = carry.root[site.index]
+    own = carry.root[site.number]
     old_precision = (own * own).sum()
     direction = own * jax.lax.rsqrt(old_precision)
     old_innovation = (direction * carry.white).sum()
 
     covariance = site.in_time * (site.cos * carry.cos + site.sin * carry.sin)
-    others = (carry.root * covariance[:, None]).sum(axis=0)
+    others = covariance @ carry.root
     others -= direction * (direction * others).sum()
     variance = 1 + NUGGET - (others * others).sum()
     scale = jax.lax.rsqrt(variance)
@@ -57,10 +59,10 @@ def _visit(carry: _Carry, site: _Site) -> tuple[_Carry, tuple[Array, Array]]:
     log_ratio = 0.5 * (old_innovation**2 - innovation**2 - jnp.log(variance * old_precision))
     log_ratio += jnp.where(carry.moved, site.transition_ratio[1], site.transition_ratio[0])
     accept = site.threshold < log_ratio
-    here = jnp.arange(len(own)) == site.index
+    here = jnp.arange(len(own)) == site.number
 
     def replaced() -> tuple[Array, Array]:
-        change = here * scale - (carry.root * (direction + others * scale)).sum(axis=1)
+        change = here * scale - carry.root @ (direction + others * scale)
         white = carry.white + direction * (innovation - old_innovation)
         return carry.root + change[:, None] * direction, white
 
@@ -82,25 +84,35 @@ def _transition_ratios(proposals: Array, state: State, setup: Setup) -> Array:
     return jnp.stack([arrive - stay + onward, both_moved - leave + onward], axis=1)
 
 
+def _visit_uncorrelated(moved: Array, row: tuple[Array, Array]) -> tuple[Array, tuple]:
+    log_ratio = jnp.where(moved, row[0][1], row[0][0])
+    return row[1] < log_ratio, (row[1] < log_ratio, log_ratio)
+
+
 def try_states(
     proposals: Array, uniforms: Array, state: State, setup: Setup
 ) -> tuple[State, Array]:
     """Accept or refuse a proposal at each site in turn. Also returns the log ratios."""
-    root, identity = f_root(state), jnp.eye(len(proposals))
-    whitening = solve_triangular(root, identity, lower=True)
-    white = whitening @ (state.f - f_mean(state, setup)) / state.sigma_f
-    carry = _Carry(whitening.T, white, jnp.cos(state.x), jnp.sin(state.x), jnp.array(False))
-    sites = _Site(
-        jnp.arange(len(proposals)),
-        state.time_correlation * (1 - identity),
-        jnp.cos(proposals),
-        jnp.sin(proposals),
-        (state.f - f_mean(state._replace(x=proposals), setup)) / state.sigma_f,
-        _transition_ratios(proposals, state, setup),
-        jnp.log(uniforms),
+    old, new = (
+        (state.f - f_mean(state._replace(x=x), setup)) / state.sigma_f for x in (state.x, proposals)
     )
-    accepted, log_ratios = small_scan(_visit, carry, sites)
-    return state._replace(x=jnp.where(accepted, proposals, state.x)), log_ratios
+    transition_ratios, thresholds = _transition_ratios(proposals, state, setup), jnp.log(uniforms)
+    identity, unmoved = np.eye(len(proposals)), jnp.array(False)
+
+    def correlated() -> tuple[Array, Array]:
+        whitening = solve_triangular(state.f_root, identity, lower=True)
+        carry = _Carry(whitening.T, whitening @ old, jnp.cos(state.x), jnp.sin(state.x), unmoved)
+        in_time = state.time_correlation * (1 - identity)
+        waves = jnp.cos(proposals), jnp.sin(proposals)
+        sites = _Site(jnp.arange(len(new)), in_time, *waves, new, transition_ratios, thresholds)
+        return small_scan(_visit, carry, sites)
+
+    def uncorrelated() -> tuple[Array, Array]:
+        ratios = transition_ratios + 0.5 * (old**2 - new**2)[:, None] / (1 + NUGGET)
+        return small_scan(_visit_uncorrelated, unmoved, (ratios, thresholds))
+
+    accepted, log_ratios = jax.lax.cond(state.correlated, correlated, uncorrelated)
+    return state._replace(x=jnp.where(accepted, proposals, state.x)).refactorised(), log_ratios
 
 
 def update_states(key: Array, state: State, setup: Setup) -> State:

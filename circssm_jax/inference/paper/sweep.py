@@ -65,8 +65,9 @@ def init(key: Array, setup: Setup) -> State:
         x=x,
         state_wraps=jnp.zeros_like(x),
         time_correlation=time_correlation(sigma_f, times, times),
+        f_root=jnp.zeros(()),
         lookup=lookup,
-    )
+    ).refactorised()
     means = evolution.row_means(evolution.rows_at(position.x[:-1], state, setup), state)
     state = state._replace(first_g=means[0], state_wraps=jnp.round((means - x) / TAU))
     f_key, last_key = jax.random.split(keys[2])
