@@ -62,8 +62,12 @@ def draw_prior(model, steps, count, rng, grid=None):
         x.append(rng.normal((rows * draws["beta_g"]).sum(1) + wiggle, draws["sigma_eta"]) % TAU)
     draws["x"] = np.stack(x[1:], axis=1)
     rows = h(t, draws["x"])
-    draws["f"] = (rows * draws["beta_f"][:, None]).sum(2) + (rows[..., 2:] * f_paths).sum(2)
-    draws["y"] = rng.normal(draws["f"], draws["sigma_eps"][:, None]) % TAU
+    draws["f"], draws["sd"] = (rows * draws["beta_f"][:, None]).sum(2), draws["sigma_eps"][:, None]
+    if (draws["sigma_f"] ** 4 > 40).all():  # f* is white to rounding, so it integrates out
+        draws["sd"] = np.hypot(draws["sd"], draws["sigma_f"][:, None])
+    else:
+        draws["f"] += (rows[..., 2:] * f_paths).sum(2)
+    draws["y"] = rng.normal(draws["f"], draws["sd"]) % TAU
     return draws
 
 
@@ -71,7 +75,7 @@ def importance_sample(model, y, count=300_000, grid=None):
     """Prior draws one step past the data, and the likelihood of each."""
     draws = draw_prior(model, len(y) + 1, count, np.random.default_rng(11), grid)
     seen = np.flatnonzero(np.isfinite(y))
-    terms = wrapped_normal(np.asarray(y)[seen] - draws["f"][:, seen], draws["sigma_eps"][:, None])
+    terms = wrapped_normal(np.asarray(y)[seen] - draws["f"][:, seen], draws["sd"])
     return draws, terms.prod(axis=1)
 
 

@@ -1,6 +1,7 @@
 """Other hardware, and driving the sweeps by hand."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -71,7 +72,9 @@ def test_a_chunk_lowers_for_cuda_with_no_host_callback(method, model, precision)
         )
     text = exported.mlir_module()
     assert "stablehlo.while" in text
-    assert not any(word in text for word in ("callback", "lapack", "infeed", "outfeed"))
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert calls and all(call.startswith("cu") for call in calls), calls
+    assert "stablehlo.infeed" not in text and "stablehlo.outfeed" not in text
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

@@ -55,7 +55,7 @@ def test_the_papers_integrated_likelihood():
     model = cs.Model.preset("wind", sigma_f=0.6, sigma_eps=0.5)
     problem = pose(model, lay_out(cs.Series(y), model))
     log_scales = np.array([regression.scale_prior.centre for regression in problem.regressions])
-    value, effective = integrated_log_likelihood(problem, log_scales, 20_000, 0)
+    value, effective = integrated_log_likelihood(problem, log_scales, 60_000, 0)
     expected = np.log(reference.importance_sample(model, y)[1].mean())
     assert value == pytest.approx(expected, abs=4 / np.sqrt(effective))
     assert effective > 2000

@@ -1,4 +1,3 @@
-import dataclasses
 import warnings
 
 import numpy as np
@@ -9,7 +8,6 @@ import circssm_jax as cs
 from circssm_jax.circular import grids, summaries
 from circssm_jax.evaluation import baselines, scores
 from tests import reference
-from tests.conftest import wandering
 
 TAU = 2 * np.pi
 WALK = cs.Model(cs.Equation(0.2, degree=1), cs.Equation(0.3, degree=1), x0_concentration=0)
@@ -88,15 +86,10 @@ def test_the_true_model_is_calibrated_and_ahead(backtest):
 
 
 def test_nothing_after_an_origin_reaches_its_forecast():
-    y = np.radians(wandering(63))
-    changed = np.r_[y[:61], y[61:] + 1.2345] % TAU
-    model = dataclasses.replace(WALK, rounding=0.0)
-    first, second = (
-        cs.backtest(
-            values.round(5), model, train=60, origins=1, horizon=3, chains=1, warmup=10, draws=50
-        ).scores
-        for values in (y + 1e-3 * np.arange(63), changed + 1e-3 * np.arange(63))
-    )
+    y = walk(63)
+    changed = np.r_[y[:61], y[61:] + 1.2] % TAU
+    options = {"train": 60, "origins": 1, "horizon": 3, "chains": 1, "warmup": 10, "draws": 50}
+    first, second = (cs.backtest(values, WALK, **options).scores for values in (y, changed))
     same = first["horizon"] == 1
     assert first[same].equals(second[same])
     np.testing.assert_array_equal(first["width_90"], second["width_90"])

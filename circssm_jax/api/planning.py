@@ -20,6 +20,7 @@ _MOST_SWEEPS = 1_000_000_000  # sweeps are numbered in 32 bits
 _WARMUP = {"auto": 400, "paper": 2000}
 _PAPER_DRAWS, _PAPER_THIN = 1000, 4
 _SHORTEST_WARMUP_WITH_SMC = 200
+_LONG_SERIES = 2000
 
 
 def make_plan(
@@ -55,6 +56,7 @@ def make_plan(
         may_use_smc=method == "auto"
         and not problem.anchored
         and warmup >= _SHORTEST_WARMUP_WITH_SMC,
+        most_batches=6 if len(problem.y) <= _LONG_SERIES else 4,
     )
     sweeps = max(plan.warmup + plan.most_draws * plan.thin, plan.max_sweeps)
     whole_number("the number of sweeps", sweeps, most=_MOST_SWEEPS)

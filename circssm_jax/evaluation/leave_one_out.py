@@ -14,7 +14,7 @@ from circssm_jax.data.series import Series
 from circssm_jax.errors import ConvergenceWarning, whole_number
 from circssm_jax.evaluation.pointwise import Pointwise, grid_size, pointwise
 from circssm_jax.inference.batch import seed_key
-from circssm_jax.inference.runner import Run, complete, new_run
+from circssm_jax.inference.runner import PER_STEP, Draws, Run, complete, new_run
 from circssm_jax.results.arviz_bridge import pareto_smooth
 from circssm_jax.results.posterior import Result
 from circssm_jax.results.tables import time_column, write_region
@@ -98,6 +98,18 @@ def _refit_without(result: Result, step: int) -> Run:
     return new_run(plan, target, states)
 
 
+def _at_step(result: Result, draws: Draws, step: int, size: int) -> Pointwise:
+    """`pointwise` for one step, which needs only its neighbours."""
+    start, stop = max(step - 1, 0), min(step + 2, len(result.timeline))
+    near = {
+        name: values[:, :, start : stop + (name == "states")] if name in PER_STEP else values
+        for name, values in draws.items()
+    }
+    problem = result.problem(result.timeline.part(start, stop))
+    local = pointwise(near, problem, result.run.plan.seed, size)
+    return Pointwise(*(values[:, step - start] for values in local))
+
+
 def leave_one_out(result: Result, exact: bool, max_refits: int) -> LeaveOneOut:
     """Importance sampling where the Pareto k allows, and refits where it does not."""
     max_refits = whole_number("max_refits", max_refits, least=0)
@@ -125,8 +137,7 @@ def leave_one_out(result: Result, exact: bool, max_refits: int) -> LeaveOneOut:
         batch = chosen[start : start + _REFIT_BATCH]
         refits = complete([_refit_without(result, rows[row]) for row in batch])
         for row, refit in zip(batch, refits, strict=True):
-            again = pointwise(refit.draws, problem, seed, size)
-            own = Pointwise(*(values[:, rows[row]] for values in again))
+            own = _at_step(result, refit.draws, rows[row], size)
             summaries[row] = summarise(own, np.zeros(len(own.x)))
     if left := len(doubtful) - len(chosen):
         message = f"{left} readings have Pareto k above {MAX_PARETO_K} and were not refitted"

@@ -63,7 +63,7 @@ class Backtest:
         groups = scores.groupby([*keys, "origin"], sort=False)[metrics].mean()
         groups = groups.groupby(list(keys), sort=False)
         errors = groups.agg(lambda values: standard_error(values.to_numpy(), self.overlap))
-        table = groups.mean().join(errors, rsuffix="_se")
+        table = groups.mean().join(errors.add_suffix("_se"))
         return table[[name + suffix for name in metrics for suffix in ("", "_se")]]
 
     @property

@@ -1,7 +1,7 @@
 """Point estimates of the scales, by maximising the likelihood with all else integrated out.
 
-Both estimators change the scales that have priors, and use those priors only for a start and
-for nothing else. Scales that the model fixes stay fixed.
+Both estimators change the scales that have priors, and use those priors only for a
+start. Scales that the model fixes stay fixed.
 """
 
 import dataclasses
@@ -50,7 +50,8 @@ def _prior_likelihoods(key: Array, problem: Problem, log_scales: Array) -> Array
 
     def one(key: Array) -> Array:
         position = sweep.init(key, problem).position.with_log_scales(log_scales)
-        return lattice.log_increments(position, problem).sum()
+        # Unlike a sampler's, this lattice was not placed by the states, so it must be finer.
+        return lattice.log_increments(position, problem, 4 if problem.anchored else 2).sum()
 
     return jax.lax.map(one, jax.random.split(typed(key), _BLOCK))
 

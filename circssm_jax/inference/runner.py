@@ -19,10 +19,12 @@ from circssm_jax.model.problem import Problem
 
 Draws = dict[str, np.ndarray]
 
+PER_STEP = frozenset({"states", "volatility", "paths_f", "paths_g"})
+"""The draws whose third axis is time. `states` has x_0 in front."""
+
 _CHAIN_STREAM = 0
 _CHUNK_SITES = 150_000  # sweeps × steps in one compiled call, a second or so
 _PILOT_DRAWS = 250
-_GROWTH = 6  # an open-ended run keeps at most this many batches of draws
 _STUCK_RHAT = 1.25
 _LONGEST_SMC = 400
 _SMC_PARTICLES = 80
@@ -40,6 +42,7 @@ class Plan(NamedTuple):
     precision: str = "float64"
     max_sweeps: int = 0
     may_use_smc: bool = False
+    most_batches: int = 6  # how many an open-ended run holds before it thins them
 
     @property
     def batch(self) -> int:
@@ -49,7 +52,7 @@ class Plan(NamedTuple):
     @property
     def most_draws(self) -> int:
         """The most draws a chain that will be held at once."""
-        return self.draws or _GROWTH * self.batch
+        return self.draws or self.most_batches * self.batch
 
 
 class Health(NamedTuple):
@@ -184,7 +187,7 @@ def _absorb(run: Run, schedule: np.ndarray, results: list[tuple[Any, Draws]]) ->
     chunk = {name: np.stack([record[name][:count] for record in records]) for name in records[0]}
     # Padding, and the paper's step T + 1, are not part of the series.
     steps = int(run.problem.length) - (run.plan.method == "paper")
-    for name in chunk.keys() & {"states", "volatility", "paths_f", "paths_g"}:
+    for name in chunk.keys() & PER_STEP:
         chunk[name] = chunk[name][:, :, : steps + (name == "states")]
     broken = [name for name, values in chunk.items() if not np.isfinite(values).all()]
     advice = "use precision='float64'" if run.plan.precision == "float32" else "check the priors"

@@ -54,9 +54,9 @@ def scatter(key: Array, problem: Problem) -> Array:
     return wrap(problem.guide + _squeeze(even, problem.guide_width)[0])
 
 
-def lattice_through(x: Array, problem: Problem) -> Lattice:
-    """The lattice that holds `x`."""
-    size = _ANCHORED_POINTS if problem.anchored else _FREE_POINTS
+def lattice_through(x: Array, problem: Problem, refinement: int = 1) -> Lattice:
+    """The lattice that holds `x`, with `refinement` times the usual number of points."""
+    size = refinement * (_ANCHORED_POINTS if problem.anchored else _FREE_POINTS)
     shifts = np.arange(size)[:, None] * (TAU / size)
     if not problem.anchored:
         return Lattice(x + shifts, jnp.full((size, len(x)), TAU / size))
@@ -118,7 +118,7 @@ def update_states(key: Array, position: Position, problem: Problem) -> Position:
     return position._replace(x=backward(key, lattice, both[1], filtered, problem))
 
 
-def log_increments(position: Position, problem: Problem) -> Array:
+def log_increments(position: Position, problem: Problem, refinement: int = 1) -> Array:
     """Each step's contribution to the log likelihood, with the states summed out."""
-    lattice = lattice_through(position.x, problem)
+    lattice = lattice_through(position.x, problem, refinement)
     return forward(lattice, curves(position, problem), problem).log_increments
