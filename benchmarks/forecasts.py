@@ -14,12 +14,14 @@ from benchmarks.common import shown
 from circssm_jax.circular import summaries
 from circssm_jax.plots.style import save
 
+DENOISED = ("Greensboro wind", "DWD wind", "buoy wind")
+
 
 def backtests(name, series, periods, settings):
     train = 100 if name == "whale" else 200
     if name not in ("whale", "Greensboro wind"):
         series = series[len(series) // 2 - train :]  # no target lies in the first half
-    options = {"train": train, "origins": 100}
+    options = {"train": train, "origins": 50}
     if settings.quick:
         options = {"train": 40, "origins": 3, "warmup": 10, "draws": 10}
     result = cs.backtest(series, cs.Model.tracking(periods), **options)
@@ -31,7 +33,7 @@ def backtests(name, series, periods, settings):
     row |= table.loc["model", ["coverage_50", "coverage_90", "crps"]].to_dict()
     row["best_crps"] = table.loc[best, "crps"]
     if not settings.quick:
-        paper = cs.backtest(series, cs.Model.paper(), **options, chains=1, warmup=100, draws=100)
+        paper = cs.backtest(series, cs.Model.paper(), **options, chains=1, warmup=80, draws=80)
         row["paper_form"] = paper.summary().loc["model", "log_score"]
     return shown(row)
 
@@ -68,5 +70,9 @@ def run(settings):
         everything[name] = real_series.read(name, settings.data)
     return {
         "backtests": [backtests(name, *pair, settings) for name, pair in everything.items()],
-        "denoising": [denoising(name, pair[0], settings) for name, pair in everything.items()],
+        "denoising": [
+            denoising(name, everything[name][0], settings)
+            for name in DENOISED
+            if name in everything
+        ],
     }

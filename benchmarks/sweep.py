@@ -30,7 +30,7 @@ def measure(preset, settings):
         # The three alternate, so that a busy spell of the machine touches them all.
         rounds = [
             [timed(task, count)[0] / count for task, count in tasks.values()]
-            for _ in range(1 if settings.quick else 9)
+            for _ in range(1 if settings.quick else 5)
         ]
     ours, numpy, cholesky = np.median(rounds, axis=0)
     times = {"sweep_ms": 1e3 * ours, "numpy_ms": 1e3 * numpy, "cholesky_ms": 1e3 * cholesky}

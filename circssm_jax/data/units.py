@@ -1,5 +1,6 @@
 """The units in which people write angles, and conversion to and from radians."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,7 +38,7 @@ class Units:
 
     def label(self, name: str) -> str:
         """A name with these units in brackets, unless it has them already."""
-        return name if name.endswith((")", "]")) else f"{name} ({self.name})"
+        return name if re.search(r"[(\[]\D+[)\]]$", name) else f"{name} ({self.name})"
 
     def in_range(self, values: np.ndarray) -> np.ndarray:
         """Which values can be positions. Codes such as 999 and -9999 cannot."""

@@ -27,7 +27,8 @@ _CHUNK_SITES = 150_000  # sweeps × steps in one compiled call, a second or so
 _PILOT_DRAWS = 250
 _STUCK_RHAT = 1.25
 _LONGEST_SMC = 400
-_SMC_PARTICLES = 80
+# Particles in each of four populations, and retries: narrow peaks take more finding.
+_SMC_EFFORT = {True: (80, 2), False: (32, 0)}
 
 
 class Plan(NamedTuple):
@@ -216,10 +217,12 @@ def _has_narrow_peaks(run: Run) -> bool:
 def _restart_from_smc(run: Run, report: Callable[[float], Any]) -> Run:
     """Start each chain afresh from its own SMC population, so they stay independent."""
     plan = run.plan
+    particles, retries = _SMC_EFFORT[_has_narrow_peaks(run)]
     starts = find_starts(
         run.target,
         plan.chains,
-        particles=max(_SMC_PARTICLES * 4 // max(plan.chains, 4), 16),
+        retries,
+        particles=max(particles * 4 // max(plan.chains, 4), 16),
         seed=plan.seed,
         precision=plan.precision,
         report=report,

@@ -25,7 +25,6 @@ _SMC_STREAM = 1
 _LEAST_ESS_SHARE = 0.5
 _SWEEPS = 3
 _LAGGING = 4.0  # a population this many nats behind has missed most of the mass
-_RETRIES = 2
 
 
 @dataclass
@@ -116,7 +115,7 @@ def run_smc(
     return everyone
 
 
-def find_starts(problem: Problem, chains: int, **settings: Any) -> list[State]:
+def find_starts(problem: Problem, chains: int, retries: int, **settings: Any) -> list[State]:
     """A starting state for each chain, each from a population of its own.
 
     A population that is far behind the best in evidence is run afresh. Those that found modes of
@@ -124,7 +123,7 @@ def find_starts(problem: Problem, chains: int, **settings: Any) -> list[State]:
     """
     best: list[Population] = []
     wanted = chains
-    for attempt in range(1 + _RETRIES):
+    for attempt in range(1 + retries):
         best += run_smc(problem, populations=wanted, attempt=attempt, **settings)
         best = sorted(best, key=lambda population: -population.log_evidence)[:chains]
         wanted = sum(one.log_evidence < best[0].log_evidence - _LAGGING for one in best)

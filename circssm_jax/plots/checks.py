@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from circssm_jax.circular.angles import signed
+from circssm_jax.circular.angles import signed, wrap
 from circssm_jax.circular.summaries import resultant
 from circssm_jax.evaluation.rolling import Backtest
 from circssm_jax.plots import style
@@ -22,6 +22,7 @@ def _shown(fit: Result) -> list[tuple[str, np.ndarray]]:
         name, draws = quantity.name, quantity.draws[:_MOST_CHAINS]
         if quantity.circular:
             centre = np.angle(resultant(draws))
+            centre = wrap(centre) if name == "x0" else centre
             draws, name = centre + signed(draws - centre), f"{name}, mod a turn"
         if quantity.unit:
             shown.append((f"{name} ({quantity.unit})", draws))

@@ -32,9 +32,10 @@ def rose(data: Any, petals: int | None = None, ax: Any = None) -> Figure:
     """
     data = as_series(data)
     if petals is None:
-        # Petals that hold unequal numbers of the possible readings would show a false pattern.
+        # Each petal must hold the same odd number of possible readings, or it shows a false
+        # pattern or a false turn.
         marks = round(TAU / data.resolution)
-        petals = 16 if marks > 100 else next(n for n in (16, 18, 12, 8) if marks % n == 0)
+        petals = 16 if marks > 100 else next(n for n in (16, 12, 24, 32, 8) if marks / n % 2 == 1)
     petals, units = whole_number("petals", petals, most=3600), data.units
     shares = grids.histogram(data.angles[np.isfinite(data.angles)], cells=petals) * (TAU / petals)
     ax = style.panel(ax, (4.8, 4.8), projection="polar")
