@@ -21,13 +21,13 @@ def measure(length, chains, site_sweeps, vmap=False):
 
 def run(settings):
     def one(length, chains, vmap=False, one_core=False):
-        work = 1000 if settings.quick else 600_000
+        work = 1000 if settings.quick else 300_000
         row = in_fresh_process(__name__, "measure", length, chains, work, vmap, one_core=one_core)
         return shown(row | {"one_core": one_core})
 
     results = {
         "length": [one(length, 4) for length in ([40] if settings.quick else [100, 1000, 10_000])],
-        "chains": [one(100, n) for n in ([] if settings.quick else [1, 4, 32, 1024])],
+        "chains": [one(100, n) for n in ([] if settings.quick else [1, 32, 1024])],
     }
     if not settings.quick and hasattr(os, "sched_setaffinity"):
         results["one_core"], results["vmap"] = one(100, 4, one_core=True), one(100, 4, vmap=True)
