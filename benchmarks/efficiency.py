@@ -52,9 +52,9 @@ def run(settings):
         "simulation preset": (
             cs.simulate("study", length).series,
             cs.Model.preset("simulation"),
-            300,
+            100,
         ),
-        "tracking": (cs.Series.from_values(steady, units="degrees"), cs.Model.tracking(), 1000),
+        "tracking": (cs.Series.from_values(steady, units="degrees"), cs.Model.tracking(), 500),
     }
     rows = []
     for name, (series, model, nuts_draws) in list(cases.items())[: 1 if settings.quick else 2]:

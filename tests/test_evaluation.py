@@ -18,10 +18,11 @@ def walk(length, seed=0):
     return (np.cumsum(rng.normal(0, 0.3, length)) + rng.normal(0, 0.2, length)) % TAU
 
 
-def test_leave_one_out_matches_brute_force():
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_leave_one_out_matches_brute_force(precision):
     y = walk(12)
     y[4] = np.nan
-    loo = cs.fit(y, WALK, draws=2000).loo()
+    loo = cs.fit(y, WALK, draws=2000, precision=precision).loo()
     whole = reference.random_walk_log_likelihood(y, 0.2, 0.3)
     expected = [
         whole

@@ -118,6 +118,13 @@ def test_a_stuck_vane_keeps_its_noise_above_zero(hourly):
     assert fit.forecast(6).log_density(np.full(6, angles[-1])).max() < -np.log(fit.rounding) + 0.4
 
 
+def test_one_jump_after_a_steady_spell_is_just_an_outlier(hourly):
+    degrees = np.r_[np.full(30, 50.1), np.full(8, 200.3)]
+    fit = quick_fit(dataclasses.replace(hourly, angles=np.radians(degrees)), warmup=300)
+    assert fit.posterior["sigma_eta"].median() < 0.01
+    assert summaries.distance(summaries.mean(fit.posterior["x"][..., -1]), np.radians(200.3)) < 0.02
+
+
 @pytest.mark.parametrize("data", [[1.0], [6.2, 0.1]])
 def test_one_or_two_points_fit(data):
     model = cs.Model(cs.Equation(0.1, degree=1), cs.Equation(0.2, degree=1), x0_concentration=0)

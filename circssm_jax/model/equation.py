@@ -30,7 +30,8 @@ class Equation:
         time_scale: ℓ in their correlation exp(-Δt²/2ℓ²); None ties it to the amplitude as
             the paper does, exp(-σ⁴Δt²).
         tails: None for normal noise. Otherwise the noise is a mixture of three normals
-            with sds noise/r, noise and noise·r, where r = 1 + tails.
+            with sds noise/r, noise and noise·r, where r = 1 + tails, and one
+            value in a thousand is uniform.
         intercept, trend, cos, sin: priors for the coefficients of 1, t, cos z and sin z.
         periods: each period P adds cos(2πt/P) and sin(2πt/P) as features.
         covariates: names of linear covariates; each is a feature once standardised.

@@ -22,8 +22,11 @@ from circssm_jax.model.equation import Equation
 from circssm_jax.model.scales import AMPLITUDE, NOISE, TAILS, TIME_SCALE, ScalePrior
 from circssm_jax.model.timeline import Timeline
 
-TAIL_WEIGHTS = (0.45, 0.45, 0.1)
+# Three normals, and a rare wild value: a normal so wide that it is uniform to 1e-10. Without
+# that, one jump after a vane has been stuck would set the scale of all the noise.
+TAIL_WEIGHTS = (0.45, 0.45, 0.099, 0.001)
 _TAIL_POWERS = (-1, 0, 1)
+_WILD_VARIANCE = 50.0
 
 
 class Form(NamedTuple):
@@ -153,7 +156,11 @@ def noise_variances(regression: Regression, log_scales: Array) -> Array:
     log_ratio = jax.nn.softplus(log_scales[TAILS])
     powers = np.array(_TAIL_POWERS if form.heavy else (0,))
     variances = jnp.exp(2 * (log_scales[NOISE] + powers * log_ratio))[:, None] * regression.span
-    return variances + gp_basis(regression, log_scales).white if form.gp else variances
+    if form.gp:
+        variances += gp_basis(regression, log_scales).white
+    if form.heavy:
+        variances = jnp.concatenate([variances, jnp.full_like(variances[:1], _WILD_VARIANCE)])
+    return variances
 
 
 def gp_paths(regression: Regression, parameters: Parameters) -> Array:
@@ -199,8 +206,10 @@ def _mixture(
 
 def noise_density(regression: Regression, variances: Array, residual: Array) -> Array:
     """The density of the noise, with wraps, components and rounding summed out."""
-    density = _mixture(regression, regression.form.weights, variances, residual)
-    return density + density_floor(residual)
+    weights = regression.form.weights
+    if regression.form.heavy:
+        return _mixture(regression, weights[:-1], variances[:-1], residual) + weights[-1] / TAU
+    return _mixture(regression, weights, variances, residual) + density_floor(residual)
 
 
 def output_density(regression: Regression, curve: Curve, inputs: Array, outputs: Array) -> Array:

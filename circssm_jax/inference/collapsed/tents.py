@@ -22,7 +22,7 @@ _LONGEST_BLOCK = 48
 
 def _stiffness(regression: Regression, curve: Curve, counts: Array) -> tuple[Array, Array]:
     """A typical precision of the output, and what the curve's bend adds for the input."""
-    variance = curve.variances[len(curve.variances) // 2] + regression.rounding**2 / 12
+    variance = curve.variances[int(regression.form.heavy)] + regression.rounding**2 / 12
     precision = counts / variance
     return precision, precision * (curve.cos**2 + curve.sin**2) / 2
 
