@@ -15,7 +15,7 @@ def _budget(name, model_name, length):
     """Fits known to need a long time are cut short, which bounds the benchmark's own."""
     if length > 1000:
         return 2900
-    return 6400 if model_name == "paper" and name != "whale" else None
+    return 2400 if model_name == "paper" else None
 
 
 def measure(name, model_name, length, folder, seed=0):

@@ -89,7 +89,7 @@ def log_scale_prior(scale, sigma):
 
 
 def paper_log_joint(model, y, grid, v):
-    """Equation (13) of the paper, as a density of the log σ's. `y` has T + 1 entries."""
+    """The paper's joint density, as a density of the log σ's. `y` has T + 1 entries."""
     t = np.arange(1.0, len(y) + 1)
     total = stats.vonmises.logpdf(v["x0"], model.x0_concentration, model.x0_mean)
     for letter, noise, equation in (("f", "eps", model.observation), ("g", "eta", model.evolution)):

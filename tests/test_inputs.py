@@ -123,3 +123,11 @@ def test_the_rounding_is_found(width):
     assert cs.Series.from_values(values, units="degrees").resolution == pytest.approx(
         np.radians(width)
     )
+
+
+def test_a_few_averaged_readings_do_not_hide_the_rounding():
+    values = np.random.default_rng(0).integers(36, size=100) * 10.0
+    values[::8] += 3.33
+    assert cs.Series.from_values(values, units="degrees").resolution == pytest.approx(
+        np.radians(10)
+    )

@@ -36,10 +36,12 @@ def loo(out: Path | None, exact: bool, **given: Any) -> None:
     """Leave each reading out in turn. FILE is a saved fit, its folder, or data to fit first."""
     options.use_compilation_cache()
     from circssm_jax.api.fitted import warn_if_doubtful
-    from circssm_jax.cli import outputs
+    from circssm_jax.cli.outputs import claim
+    from circssm_jax.plots.style import save
+    from circssm_jax.results.files import write_csv
 
     if out:
-        outputs.claim(out, ("loo.csv", "loo_y.png", "loo_x.png"), given["overwrite"])
+        claim(out, ("loo.csv", "loo_y.png", "loo_x.png"), given["overwrite"])
     path, _ = options.reading_of(given)
     if path.is_dir() or path.suffix == ".nc":
         fitted = cs.load(path / "fit.nc" if path.is_dir() else path)
@@ -51,9 +53,9 @@ def loo(out: Path | None, exact: bool, **given: Any) -> None:
         )
     result = fitted.loo(exact=exact)
     if out:
-        outputs.write_csv(result.summary(), out / "loo.csv")
+        write_csv(result.summary(), out / "loo.csv")
         for of in "yx":
-            outputs.save(cs.plots.loo(result, of), out / f"loo_{of}.png")
+            save(cs.plots.loo(result, of), out / f"loo_{of}.png")
     click.echo(result)
 
 
@@ -71,17 +73,17 @@ def loo(out: Path | None, exact: bool, **given: Any) -> None:
 def backtest(out: Path | None, **given: Any) -> None:
     """Score rolling forecasts of FILE against the usual methods."""
     options.use_compilation_cache()
-    from circssm_jax.cli import outputs
+    from circssm_jax.cli.outputs import claim
+    from circssm_jax.plots.style import save
+    from circssm_jax.results.files import write_csv
 
     if out:
-        outputs.claim(
-            out, ("backtest.csv", "backtest_summary.csv", "calibration.png"), given["overwrite"]
-        )
+        claim(out, ("backtest.csv", "backtest_summary.csv", "calibration.png"), given["overwrite"])
     names = ("horizon", "origins", "train", "chains", "warmup", "draws", "seed")
     settings = {name: given[name] for name in names if given[name] is not None}
     result = cs.backtest(options.series_of(given), options.model_of(given), **settings)
     if out:
-        outputs.write_csv(result.table, out / "backtest.csv")
-        outputs.write_csv(result.summary(), out / "backtest_summary.csv")
-        outputs.save(cs.plots.calibration(result), out / "calibration.png")
+        write_csv(result.table, out / "backtest.csv")
+        write_csv(result.summary(), out / "backtest_summary.csv")
+        save(cs.plots.calibration(result), out / "calibration.png")
     click.echo(result)

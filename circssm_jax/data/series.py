@@ -115,12 +115,16 @@ class Series:
     @property
     def resolution(self) -> float:
         """The width in radians to which the angles appear to be rounded (0.01° at least)."""
-        distinct = np.unique(DEGREES.length(self.angles[np.isfinite(self.angles)]).round(6))
-        for width in _RESOLUTIONS:
-            multiples = (distinct - distinct[:1]) / width
+        degrees = DEGREES.length(self.angles[np.isfinite(self.angles)]).round(6)
+        degrees = degrees[np.diff(degrees, prepend=np.inf) != 0]  # a stuck vane counts once
+        distinct, counts = np.unique(degrees, return_counts=True)
+        # Averaged or edited readings lie off the marks, but do not undo the others' rounding.
+        needed = 0.75 * len(degrees) if len(degrees) >= 30 else len(degrees)
+        for width in _RESOLUTIONS if len(degrees) else ():
+            multiples = (distinct - distinct[counts.argmax()]) / width
+            on_marks = np.abs(multiples - multiples.round()) < 0.01
             # A few values can share a coarse step by chance.
-            telling = width <= 1 or len(distinct) >= 4
-            if telling and np.allclose(multiples, multiples.round(), rtol=0, atol=0.01):
+            if counts[on_marks].sum() >= needed and (width <= 1 or on_marks.sum() >= 4):
                 return float(np.radians(width))
         return float(np.radians(_FINEST_RESOLUTION))
 
