@@ -67,7 +67,7 @@ class State(NamedTuple):
             return cholesky(matrix + extra * identity)
 
         def diagonal() -> Array:
-            return identity * jnp.sqrt(scale**2 * (1 + NUGGET) + extra)
+            return jnp.sqrt(scale**2 * (1 + NUGGET) + extra) * identity
 
         return jax.lax.cond(self.correlated, dense, diagonal)
 
