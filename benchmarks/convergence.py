@@ -14,7 +14,7 @@ WINDS = ("DWD wind", "KNMI wind", "Jena wind")
 def _budget(name, model_name, length):
     """Fits known to need a long time are cut short, which bounds the benchmark's own."""
     if length > 1000:
-        return 2900
+        return 1150
     return 2400 if model_name == "paper" else None
 
 

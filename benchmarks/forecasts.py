@@ -14,7 +14,7 @@ from benchmarks.common import shown
 from circssm_jax.circular import summaries
 from circssm_jax.plots.style import save
 
-DENOISED = ("Greensboro wind", "DWD wind", "buoy wind")
+DENOISED = ("JFK wind", "KNMI wind", "Greensboro wind", "DWD wind", "buoy wind")
 
 
 def backtests(name, series, periods, settings):
@@ -71,8 +71,6 @@ def run(settings):
     return {
         "backtests": [backtests(name, *pair, settings) for name, pair in everything.items()],
         "denoising": [
-            denoising(name, everything[name][0], settings)
-            for name in DENOISED
-            if name in everything
+            denoising(n, everything[n][0], settings) for n in DENOISED if n in everything
         ],
     }
