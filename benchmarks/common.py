@@ -84,8 +84,10 @@ import importlib, json, os, resource, sys, warnings
 {pin}
 warnings.simplefilter("ignore")
 result = getattr(importlib.import_module({module!r}), {function!r})(*json.loads(sys.argv[1]))
-unit = 1e9 if sys.platform == "darwin" else 1e9 / 1024
-result["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS
+if sys.platform == "linux":  # where that figure includes the parent's
+    peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+result["peak_gb"] = peak / 1e9
 print(json.dumps(result, default=float))
 """
     environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
