@@ -24,19 +24,29 @@ def decide(uniform: Array, log_ratio: Array, proposed: Any, current: Any) -> tup
     return select(uniform < probability, proposed, current), probability
 
 
-def walk(
-    key: Array, evaluate: Callable[[Any], tuple[Array, Any]], start: Any, steps: Any
-) -> tuple[Any, Any, Array]:
-    """Try each of the symmetric `steps` in turn.
+def _add(value: Any, step: Any) -> tuple[Any, float]:
+    return jax.tree.map(jnp.add, value, step), 0.0
 
-    `evaluate` returns a log density and whatever else was costly to compute. Returns the final
-    value, its by-product and each step's acceptance rate.
+
+def walk(
+    key: Array,
+    evaluate: Callable[[Any], tuple[Array, Any]],
+    start: Any,
+    steps: Any,
+    propose: Callable[[Any, Any], tuple[Any, Any]] = _add,
+) -> tuple[Any, Any, Array]:
+    """Try each of the `steps` in turn. A step of zeros must propose no change.
+
+    `evaluate` returns a log density and whatever else was costly to compute. `propose` applies a
+    step, and returns its part of the log ratio too; by default steps are symmetric and are added.
+    Returns the final value, its by-product and each step's acceptance rate.
     """
 
-    def attempt(current: tuple, row: tuple[Array, Array]) -> tuple[tuple, Array]:
-        proposal = jax.tree.map(jnp.add, current[0], row[0])
+    def attempt(current: tuple, row: tuple[Any, Array]) -> tuple[tuple, Array]:
+        proposal, correction = propose(current[0], row[0])
         log_density, extra = evaluate(proposal)
-        return decide(row[1], log_density - current[1], (proposal, log_density, extra), current)
+        log_ratio = log_density - current[1] + correction
+        return decide(row[1], log_ratio, (proposal, log_density, extra), current)
 
     # The start is evaluated as a forced first step, so `evaluate` is compiled only once.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start))

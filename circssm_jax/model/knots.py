@@ -21,6 +21,7 @@ WINDOW = 10
 _SPACING = 0.64
 _FREQUENCIES = (np.arange(32) + 0.5) * (math.pi / 32)
 _LAGS = np.arange(1, 12)
+_CYCLE = (np.arange(WINDOW) - np.arange(WINDOW)[:, None]) % WINDOW  # places, at one knot a step
 
 
 class Basis(NamedTuple):
@@ -54,7 +55,8 @@ def basis(times: Array, time_scale: Array, regular: bool) -> Basis:
     offset = (place - (WINDOW // 2 - 1) - (position - whole)[:, None]) * _SPACING
     bump = math.sqrt(_SPACING * math.sqrt(2 / math.pi)) * jnp.exp(-(offset**2))
     taps, white = _rough_taps(jnp.minimum(time_scale, 1 / _SPACING))
-    return Basis(first + place, jnp.where(rough, taps[place], bump), jnp.where(rough, white, 0))
+    rough_weight = jnp.resize(taps[_CYCLE], bump.shape)
+    return Basis(first + place, jnp.where(rough, rough_weight, bump), jnp.where(rough, white, 0))
 
 
 def _rough_taps(time_scale: Array) -> tuple[Array, Array]:

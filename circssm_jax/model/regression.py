@@ -141,12 +141,17 @@ def sample_parameters(key: Array, regression: Regression) -> Parameters:
     return Parameters(beta, normals[terms:].reshape(count, 2), log_scales)
 
 
+def time_scale(regression: Regression, log_scales: Array) -> Array:
+    """ℓ in the paths' correlation exp(-Δt²/2ℓ²)."""
+    if regression.form.tied:
+        return math.sqrt(0.5) * jnp.exp(-2 * log_scales[AMPLITUDE])
+    return jnp.exp(log_scales[TIME_SCALE])
+
+
 def gp_basis(regression: Regression, log_scales: Array) -> knots.Basis:
     """The basis of the paths, scaled by their amplitude."""
-    amplitude = jnp.exp(log_scales[AMPLITUDE])
-    tied = math.sqrt(0.5) / amplitude**2
-    time_scale = tied if regression.form.tied else jnp.exp(log_scales[TIME_SCALE])
-    index, weight, white = knots.basis(regression.times, time_scale, regression.form.regular)
+    amplitude, scale = jnp.exp(log_scales[AMPLITUDE]), time_scale(regression, log_scales)
+    index, weight, white = knots.basis(regression.times, scale, regression.form.regular)
     return knots.Basis(index, amplitude * weight, amplitude**2 * white)
 
 

@@ -45,30 +45,40 @@ class Factor(NamedTuple):
     innovation: Array  # (T,)
 
 
+def _spread(values: Array, columns: np.ndarray) -> Array:
+    """`values[:, columns]`, with 0 for a column out of range.
+
+    As a product this keeps XLA from recomputing `values` for every element that uses them.
+    """
+    choice = np.arange(values.shape[1])[:, None] == columns
+    return jnp.matmul(values, choice.astype(values.dtype), precision="highest")
+
+
+def _carried(regression: Regression, inputs: Array, carriers: np.ndarray) -> Array:
+    """For each of `carriers`, a column of 1, cos z or sin z, times the pace."""
+    waves = jnp.stack([jnp.ones_like(inputs), elementary.cos(inputs), elementary.sin(inputs)], 1)
+    return _spread(regression.pace[:, None] * waves, carriers)
+
+
 def design(regression: Regression, inputs: Array) -> Array:
     """(T, p): the rows h(t, z)."""
-    carriers = jnp.stack(
-        [jnp.ones_like(inputs), elementary.cos(inputs), elementary.sin(inputs)], axis=1
-    )
-    columns = carriers[:, regression.carriers.argmax(axis=1)]
-    return regression.pace[:, None] * regression.features * columns
+    return regression.features * _carried(regression, inputs, regression.carriers.argmax(axis=1))
 
 
 def _system(
     regression: Regression, log_scales: Array, inputs: Array, variance: Array, seen: Array
 ) -> System:
     """The linear system. Steps not `seen` load on nothing and have unit variance."""
-    loading = design(regression, inputs) * regression.beta_sd
-    kept = jnp.ones_like(loading)
-    index = jnp.zeros((len(inputs), 0), jnp.int32)
+    carriers, sizes = regression.carriers.argmax(axis=1), regression.features * regression.beta_sd
+    kept, index = jnp.ones_like(sizes), jnp.zeros((len(inputs), 0), jnp.int32)
     if regression.form.gp:
         index, weight, _ = gp_basis(regression, log_scales)
-        weight = weight * regression.pace[:, None]
-        stays = index == jnp.roll(index, -1, axis=0)
-        waves = [weight * wave(inputs)[:, None] for wave in (elementary.cos, elementary.sin)]
-        loading = jnp.concatenate([loading, *waves], axis=1)
-        kept = jnp.concatenate([kept, stays, stays], axis=1)
-    return System(loading * seen[:, None], kept, jnp.where(seen, variance, 1), index)
+        slots = np.append(np.full(len(carriers), -1), np.tile(np.arange(knots.WINDOW), 2))
+        carriers = np.append(carriers, np.repeat([1, 2], knots.WINDOW))
+        sizes = _spread(sizes, np.arange(len(slots))) + _spread(weight, slots)
+        kept = 1 - _spread((index != jnp.roll(index, -1, axis=0)).astype(sizes.dtype), slots)
+    loading = sizes * _carried(regression, inputs, carriers) * seen[:, None]
+    return System(loading, kept, jnp.where(seen, variance, 1), index)
 
 
 def _factorise(system: System, outputs: Array) -> Factor:
@@ -157,7 +167,8 @@ def draw(
     simulated = system.loading[:, :terms] @ beta + jnp.sqrt(system.variance) * noise
     if regression.form.gp:
         on_knots = system.loading[:, terms:].reshape(steps, 2, knots.WINDOW).swapaxes(1, 2)
-        simulated += (on_knots * new_knots[system.knot]).sum(axis=(1, 2))
+        in_window = jnp.concatenate([wave[system.knot] for wave in new_knots.T], axis=1)
+        simulated += jnp.einsum("tk,tk->t", system.loading[:, terms:], in_window)
     mismatch = factor.innovation - _innovations(system, factor, simulated)
     solved = _back_substitute(system, factor, mismatch)
     beta += solved @ system.loading[:, :terms]

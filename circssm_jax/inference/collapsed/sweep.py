@@ -11,8 +11,8 @@ from circssm_jax.inference.collapsed import (
     lattice,
     marginal,
     noise,
+    reshape,
     spells,
-    stretch,
     symmetries,
     tents,
     transport,
@@ -77,9 +77,9 @@ def step(key: Array, state: State, problem: Problem) -> tuple[State, Info]:
     position = tents.update_states(keys[1], position, problem)
     position, rate = _update_noises(keys[2], position, problem, tuning)
     rates |= rate
-    # A free slope spreads the states round the circle, where no affine image resembles them.
+    # A free slope spreads the states round the circle, where no reshaped copy resembles them.
     if problem.observation.form.degree == 0 and not problem.evolution.form.trend:
-        position, rate = stretch.update_path(keys[3], position, problem, tuning)
+        position, rate = reshape.update_path(keys[3], position, problem, tuning)
         rates |= rate
     else:
         for i in (0, 1):
