@@ -11,13 +11,6 @@ from circssm_jax.circular.angles import signed
 WINDS = ("DWD wind", "KNMI wind", "Jena wind")
 
 
-def _budget(name, model_name, length):
-    """Fits known to need a long time are cut short, which bounds the benchmark's own."""
-    if length > 1000:
-        return 1150
-    return 2400 if model_name == "paper" else None
-
-
 def measure(name, model_name, length, folder, seed=0):
     import circssm_jax as cs
 
@@ -30,7 +23,7 @@ def measure(name, model_name, length, folder, seed=0):
     makers = {"tracking": cs.Model.tracking, "paper": cs.Model.paper}
     model, fit = makers.get(model_name, lambda: cs.Model.preset(model_name))(), cs.fit
     start = time.perf_counter()
-    fitted = fit(series, model, seed=seed, max_sweeps=_budget(name, model_name, length))
+    fitted = fit(series, model, seed=seed)
     seconds, table = time.perf_counter() - start, fitted.diagnostics.table
     row = {"series": name, "model": model_name, "length": len(series), "seed": seed}
     row |= {"seconds": seconds, "converged": fitted.converged, "r_hat": table["r_hat"].max()}
@@ -53,7 +46,8 @@ def run(settings):
         cases += [(name, "tracking", 200, 0) for name in WINDS]
         cases += [("DWD wind", "tracking", 8760, 0)]
         cases += [("whale", "whale", 100, seed) for seed in (0, 1)]
-        cases += [(name, "paper", 100, 0) for name in ("whale", *WINDS)]
+        cases += [(name, "paper", 100, seed) for name in ("whale", *WINDS) for seed in (0, 1)]
+        cases += [(name, "paper", 100, 0) for name in ("buoy wind", "JFK wind")]
     absent = set(real_series.SERIES) - set(real_series.available(settings.data))
     folder, cold = str(settings.data), not settings.quick
     return [

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import circssm_jax as cs
-from circssm_jax.inference.collapsed import density, spells, sweep
+from circssm_jax.inference.collapsed import density, marginal, spectrum, spells, sweep, whitening
 from circssm_jax.model import solver
 from circssm_jax.model.problem import pose
 from circssm_jax.model.regression import gp_paths, mean_at
@@ -28,7 +28,7 @@ CASES = {
     "paper with trends": (
         cs.Model.preset(
             "simulation",
-            sigma_f=ROUGH_TO_SMOOTH,
+            sigma_f=cs.LogNormal(1, 0.7),  # where the GP is often taken for white noise
             sigma_g=ROUGH_TO_SMOOTH,
             sigma_eps=cs.InverseGamma(6, 1),
             sigma_eta=cs.InverseGamma(6, 1),
@@ -110,7 +110,7 @@ def statistics(position, y, problem):
     return jnp.concatenate(values)
 
 
-def z_scores(case, x64=True):
+def z_scores(case, x64=True, step=sweep.step):
     def chain(key, problem):
         prior_key, state_key, sweep_key = jax.random.split(light_key(key), 3)
         position, y = sample_prior(prior_key, problem)
@@ -118,7 +118,7 @@ def z_scores(case, x64=True):
 
         def alternate(carry, key):
             step_key, reading_key = jax.random.split(key)
-            state, _ = sweep.step(step_key, carry[0], problem._replace(y=carry[1]))
+            state, _ = step(step_key, carry[0], problem._replace(y=carry[1]))
             reading, _ = density.curves(state.position, problem)
             y = observe(reading_key, problem.observation, reading, state.position.x[1:])
             return (state, y), statistics(state.position, carry[1], problem)
@@ -132,7 +132,7 @@ def z_scores(case, x64=True):
     with jax.enable_x64(x64), marking_loops():
         keys = jax.random.split(jax.random.key(0), CHAINS)
         compiled = jax.jit(run, compiler_options=compiler_options())
-        change = np.array(compiled(keys, make_problem(*CASES[case])), float)
+        change = np.array(compiled(keys, make_problem(*case)), float)
     assert np.isfinite(change).all()
     change = change[:, change.std(axis=0) > 1e-5]
     assert change.shape[1] > 30
@@ -141,11 +141,39 @@ def z_scores(case, x64=True):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_sweep_keeps_the_joint_distribution(case):
-    assert z_scores(case).max() < LIMIT
+    assert z_scores(CASES[case]).max() < LIMIT
 
 
 def test_so_does_single_precision():
-    assert z_scores("tracking", x64=False).max() < LIMIT
+    assert z_scores(CASES["tracking"], x64=False).max() < LIMIT
+
+
+@pytest.mark.slow
+def test_so_does_a_series_longer_than_the_sketch(monkeypatch):
+    monkeypatch.setattr(spectrum, "_LONGEST", 3)
+    assert z_scores(CASES["paper without"]).max() < LIMIT
+
+
+def whitened_z_scores(monkeypatch):
+    """The jumps alone, always whitened and with a GP far from white: a sweep would hide a slip."""
+
+    def jump(key, state, problem):
+        position, rates = marginal.update_parameters(key, state.position, problem, state.tuning)
+        return state._replace(position=position), rates
+
+    monkeypatch.setattr(whitening, "chance", lambda regression: 1.0)
+    model = cs.Model.preset("whale", sigma_f=cs.LogNormal(0.6, 0.2), sigma_eps=0.15)
+    return z_scores((model, np.arange(7)), step=jump)
+
+
+def test_jumps_under_the_whitened_model_keep_it_too(monkeypatch):
+    assert whitened_z_scores(monkeypatch).max() < LIMIT
+
+
+@pytest.mark.slow
+def test_trusting_the_whitened_model_is_caught(monkeypatch):
+    monkeypatch.setattr(whitening, "decide", lambda *_: (1, 1.0))
+    assert whitened_z_scores(monkeypatch).max() > LIMIT
 
 
 def drop_the_determinant(monkeypatch):
@@ -161,8 +189,11 @@ def forget_the_block_ends(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "break_it"),
-    [("paper with trends", drop_the_determinant), ("tracking", forget_the_block_ends)],
+    [
+        ("paper with trends", drop_the_determinant),
+        ("tracking", forget_the_block_ends),
+    ],
 )
 def test_a_broken_block_is_caught(case, break_it, monkeypatch):
     break_it(monkeypatch)
-    assert z_scores(case).max() > LIMIT
+    assert z_scores(CASES[case]).max() > LIMIT

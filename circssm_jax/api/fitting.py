@@ -60,7 +60,7 @@ def fit(
         times: of bare numbers, which are otherwise at 1, ..., T.
         covariates: name to one value a row, for the covariates that the model names.
         thin: sweeps between kept draws.
-        max_sweeps: the budget of each chain when `draws` is None; 20,000 by default.
+        max_sweeps: the budget of each chain when `draws` is None; 40,000 by default.
         precision: "float64", or "float32" for GPUs.
         checkpoint: a file kept up to date during the run. The same call resumes from it.
         lookup_size: the points in the paper's look-up grid; T by default.

@@ -13,7 +13,7 @@ from circssm_jax.inference.samplers import SAMPLERS
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.scales import NOISE
 
-MAX_SWEEPS = 20_000
+MAX_SWEEPS = 40_000
 """The default budget of an open-ended run, in sweeps a chain."""
 
 _MOST_SWEEPS = 1_000_000_000  # sweeps are numbered in 32 bits

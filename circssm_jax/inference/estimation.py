@@ -100,15 +100,16 @@ def _complete_log_likelihood(
     total, problem = jnp.zeros(()), volatility.given(problem, position.volatility)
     for i, (inputs, outputs, counts) in enumerate(equation_data(position.x, problem)):
         regression, parameters = problem.regressions[i], position.parameters[i]
+        curve = curve_of(regression, parameters)
         if regression.form.bare:
-            residual = outputs - mean_at(regression.form, curve_of(regression, parameters), inputs)
+            residual = outputs - mean_at(regression.form, curve, inputs)
             density = noise_density(
                 regression, noise_variances(regression, log_scales[i]), residual
             )
             total += jnp.where(counts, jnp.log(density), 0).sum()
         else:
             line = solver.straightened(
-                jax.random.fold_in(key, i), regression, parameters, inputs, outputs
+                jax.random.fold_in(key, i), regression, curve, inputs, outputs
             )
             _, factor = solver.solve(regression, log_scales[i], inputs, line, counts)
             total += solver.log_marginal(factor)

@@ -25,10 +25,9 @@ PER_STEP = frozenset({"states", "volatility", "paths_f", "paths_g"})
 _CHAIN_STREAM = 0
 _CHUNK_SITES = 150_000  # sweeps × steps in one compiled call, a second or so
 _PILOT_DRAWS = 250
-_STUCK_RHAT = 1.25
 _LONGEST_SMC = 400
 # Particles in each of four populations, and retries: narrow peaks take more finding.
-_SMC_EFFORT = {True: (80, 2), False: (32, 0)}
+_SMC_EFFORT = {True: (48, 2), False: (24, 0)}
 
 
 class Plan(NamedTuple):
@@ -214,6 +213,11 @@ def _has_narrow_peaks(run: Run) -> bool:
     return trend and len(run.problem.y) <= _LONGEST_SMC
 
 
+def _is_stuck(run: Run, health: Health) -> bool:
+    """Whether R-hat is higher than slow mixing would leave it: 1.25 at first, and at last 1.05."""
+    return health.worst_rhat > 1 + max(0.25 * (_PILOT_DRAWS / (run.kept * run.thin)) ** 0.5, 0.05)
+
+
 def _restart_from_smc(run: Run, report: Callable[[float], Any]) -> Run:
     """Start each chain afresh from its own SMC population, so they stay independent."""
     plan = run.plan
@@ -238,7 +242,7 @@ def _take_stock(run: Run, judge: Callable[[Run], Health], report: Callable[[floa
     plan = run.plan
     pilot = plan.may_use_smc and not run.used_smc and len(run.problem.y) <= _LONGEST_SMC
     health = judge(run) if plan.draws is None or pilot else Health(False, 1.0)
-    if pilot and run.kept >= min(_PILOT_DRAWS, plan.batch) and health.worst_rhat > _STUCK_RHAT:
+    if pilot and run.kept >= min(_PILOT_DRAWS, plan.batch) and _is_stuck(run, health):
         return _restart_from_smc(run, report)
     if plan.draws is not None:
         return replace(run, goal=plan.draws, finished=run.kept >= plan.draws)

@@ -24,7 +24,7 @@ from circssm_jax.model.problem import Problem
 _SMC_STREAM = 1
 _LEAST_ESS_SHARE = 0.5
 _SWEEPS = 3
-_LAGGING = 4.0  # a population this many nats behind has missed most of the mass
+_LAGGING = 8.0  # a population this many nats behind has missed most of the mass
 
 
 @dataclass

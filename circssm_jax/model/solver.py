@@ -16,10 +16,10 @@ from jax import Array
 from circssm_jax.circular import elementary
 from circssm_jax.model import knots
 from circssm_jax.model.regression import (
+    Curve,
     Parameters,
     Regression,
     chosen_variance,
-    curve_of,
     gp_basis,
     mean_at,
     noise_variances,
@@ -108,10 +108,9 @@ class Line(NamedTuple):
 
 
 def straightened(
-    key: Array, regression: Regression, parameters: Parameters, inputs: Array, outputs: Array
+    key: Array, regression: Regression, curve: Curve, inputs: Array, outputs: Array
 ) -> Line:
     """Draw the wraps, rounding errors and noise components."""
-    curve = curve_of(regression, parameters)
     mean = mean_at(regression.form, curve, inputs)
     residual, component = straighten(key, regression, curve.variances, outputs - mean)
     return Line(mean + residual, component)

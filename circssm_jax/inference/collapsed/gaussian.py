@@ -9,6 +9,7 @@ from circssm_jax.inference.collapsed.tuning import Tuning, scale_steps
 from circssm_jax.inference.metropolis import walk
 from circssm_jax.model import scales, solver
 from circssm_jax.model.problem import Problem
+from circssm_jax.model.regression import curve_of
 from circssm_jax.model.simulation import Position
 
 _STEPS = 2
@@ -32,7 +33,9 @@ def update_regression(
         return position, {}
     keys = jax.random.split(key, 4)
     inputs, outputs, counts = equation_data(position.x, problem)[equation]
-    line = solver.straightened(keys[0], regression, parameters, inputs, outputs)
+    line = solver.straightened(
+        keys[0], regression, curve_of(regression, parameters), inputs, outputs
+    )
 
     def evaluate(log_scales: Array) -> tuple[Array, tuple[solver.System, solver.Factor]]:
         system, factor = solver.solve(regression, log_scales, inputs, line, counts)

@@ -16,7 +16,7 @@ from jax import Array
 from circssm_jax.circular import elementary, wrapped_normal
 from circssm_jax.circular.angles import wrap
 from circssm_jax.inference.collapsed import gaussian, spectrum
-from circssm_jax.inference.collapsed.density import equation_data, log_scale_prior
+from circssm_jax.inference.collapsed.density import curves, equation_data, log_scale_prior
 from circssm_jax.inference.collapsed.tuning import Tuning, scale_steps
 from circssm_jax.inference.metropolis import walk
 from circssm_jax.model import solver
@@ -106,8 +106,8 @@ def update_path(
     start = wrapped_normal.unwrap(keys[1], position.x - pivot, jnp.array(_OFFSET_VARIANCE))
     data = equation_data(pivot + start, problem)
     lines = [
-        solver.straightened(keys[2 + i], regression, position.parameters[i], *data[i][:2])
-        for i, regression in enumerate(problem.regressions)
+        solver.straightened(keys[2 + i], problem.regressions[i], curve, *data[i][:2])
+        for i, curve in enumerate(curves(position, problem))
     ]
     window = spectrum.choose_window(keys[4], problem)
     readings = window.analyse(_held_over_gaps(lines[0].outputs, problem.seen))

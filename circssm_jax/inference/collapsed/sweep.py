@@ -57,7 +57,7 @@ def _update_noises(
     key: Array, position: Position, problem: Problem, tuning: Tuning
 ) -> tuple[Position, dict[str, Array]]:
     keys = jax.random.split(key, 3)
-    position, rates = transport.update_scales(keys[2], position, problem, tuning)
+    position, rates = transport.update_scales(keys[2], position, problem)
     for equation in (0, 1):
         position, rate = noise.update_noise(keys[equation], position, problem, tuning, equation)
         rates |= rate

@@ -15,14 +15,11 @@ from circssm_jax.circular import elementary, wrapped_normal
 from circssm_jax.circular.angles import wrap
 from circssm_jax.inference.collapsed.density import curves, equation_data, log_scale_prior
 from circssm_jax.inference.collapsed.noise import NOISE_SCALES
-from circssm_jax.inference.collapsed.tuning import Tuning, scale_steps
-from circssm_jax.inference.metropolis import walk
+from circssm_jax.inference.overrelaxation import overrelax
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import chosen_variance, mean_at, noise_variances, straighten
 from circssm_jax.model.simulation import Position
 from circssm_jax.xla import small_scan
-
-_STEPS = 4
 
 
 def _eliminate(diagonal: Array, lower: Array, right: Array) -> tuple[Array, Array]:
@@ -44,7 +41,7 @@ def _substitute_back(coupling: Array, shift: Array) -> Array:
 
 
 def update_scales(
-    key: Array, position: Position, problem: Problem, tuning: Tuning
+    key: Array, position: Position, problem: Problem
 ) -> tuple[Position, dict[str, Array]]:
     """Metropolis on both noises and x_1, ..., x_T together."""
     moving = np.array(
@@ -106,7 +103,12 @@ def update_scales(
         total = jnp.where(active, 0.5 * (elementary.log(volume) - squares) - auxiliary, 0).sum()
         return total + log_scale_prior(log_scales, problem), offset
 
-    steps = scale_steps(keys[3], tuning, "transport", moving, _STEPS)
-    log_scales, offset, rate = walk(keys[4], evaluate, current, steps)
-    moved = position.with_log_scales(log_scales)._replace(x=jnp.append(x[0], wrap(guide + offset)))
-    return moved, {"transport": rate.mean()}
+    def placed(values: Array) -> Array:
+        return current.at[moving.nonzero()].set(values)
+
+    spacing = jax.lax.rsqrt(problem.length + 4.0)
+    values, offset, rate = overrelax(
+        keys[3], lambda values: evaluate(placed(values)), current[moving], spacing
+    )
+    x = jnp.append(x[0], wrap(guide + offset))
+    return position.with_log_scales(placed(values))._replace(x=x), {"overrelaxation": rate}
