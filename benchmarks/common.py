@@ -17,7 +17,8 @@ import numpy as np
 import circssm_jax as cs
 from circssm_jax.inference.algorithms import make_target
 from circssm_jax.inference.batch import cores
-from circssm_jax.inference.runner import Plan, complete, new_run
+from circssm_jax.inference.run import Plan, new_run
+from circssm_jax.inference.runner import complete
 from circssm_jax.model.problem import rounding_width
 from circssm_jax.model.timeline import lay_out
 

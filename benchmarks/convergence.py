@@ -35,7 +35,10 @@ def measure(name, model_name, length, folder, seed=0):
         row[f"log_{scale}"] = [round(values.mean(), 3), round(error, 3)]
     if model_name == "whale":
         slope = np.abs(signed(fitted.draws["beta_g"][..., 1]))
-        row["weights_at_0_and_pi"] = [(slope < 0.1).mean(), (slope > np.pi - 0.1).mean()]
+        # With no slope the state rests near π/4 or opposite; with a slope of π it cycles.
+        near = np.cos(fitted.draws["states"] - np.pi / 4).mean(axis=-1) > 0
+        modes = [(slope < 0.1) & near, (slope < 0.1) & ~near, slope > np.pi - 0.1]
+        row["weights_resting_opposite_cycling"] = [round(mode.mean(), 3) for mode in modes]
     return row
 
 

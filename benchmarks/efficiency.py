@@ -7,8 +7,9 @@ import numpy as np
 import circssm_jax as cs
 from benchmarks import nuts
 from benchmarks.common import shown, timed
-from circssm_jax.inference.batch import prepare, run_jobs, seed_key
+from circssm_jax.inference.batch import prepare, run_jobs
 from circssm_jax.inference.mixing import mixing
+from circssm_jax.inference.seeds import seed_key
 
 
 def worst(problem, states, betas, log_scales):
@@ -37,8 +38,9 @@ def with_nuts(problem, warmup, draws):
     compiling, _ = timed(lambda: prepare(chain, jobs[0], wait=True))
     seconds, chains = timed(run_jobs, chain, jobs)
     position = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
-    learned = np.array([regression.form.learned for regression in problem.regressions])
-    log_scales = np.stack([own.log_scales for own in position.parameters], axis=2)[..., learned]
+    log_scales = np.stack([own.log_scales for own in position.parameters], axis=2)[
+        ..., problem.learned
+    ]
     mixed = worst(problem, position.x, [own.beta for own in position.parameters], log_scales)
     return {"first_call_seconds": compiling, "seconds": seconds} | mixed
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpyro.infer import NUTS
 
 from circssm_jax.circular import von_mises
-from circssm_jax.inference.batch import typed
 from circssm_jax.inference.collapsed.density import curves, log_scale_prior, step_log_densities
+from circssm_jax.inference.seeds import typed
 from circssm_jax.model import knots, volatility
 from circssm_jax.model.regression import Parameters, mean_at
 from circssm_jax.model.simulation import Position
@@ -29,7 +29,7 @@ def shapes(problem):
 
 
 def position_and_log_density(free, problem):
-    learned = np.array([regression.form.learned for regression in problem.regressions])
+    learned = problem.learned
     centres = jnp.stack([regression.scale_prior.centre for regression in problem.regressions])
     log_scales = centres + learned * free["scales"]
     observation, evolution = (

@@ -15,6 +15,7 @@ from circssm_jax.circular import summaries
 from circssm_jax.inference import batch
 from circssm_jax.inference.algorithms import make_target
 from circssm_jax.inference.samplers import SAMPLERS
+from circssm_jax.inference.seeds import seed_key
 from circssm_jax.model.timeline import lay_out
 from tests import on_devices
 
@@ -62,7 +63,7 @@ def test_two_processes_agree_with_one(tmp_path):
 def test_a_chunk_lowers_for_cuda_with_no_host_callback(method, model, precision):
     sampler, timeline = SAMPLERS[method], lay_out(cs.Series(on_devices.Y), model)
     target = make_target(model, timeline, 0.1 * (model.rounding == "auto"), method)
-    key = batch.seed_key(0)
+    key = seed_key(0)
     state = batch.result_shape(sampler.start, (key, target, np.int32(0)), precision)
     job = (key, state, target, *np.zeros(3, np.int32))
     chains = jax.tree.map(lambda leaf: np.stack([leaf] * 3), job)

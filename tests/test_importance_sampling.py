@@ -76,6 +76,21 @@ def test_learned_scales_and_the_evidence():
     assert evidence.log_bayes_factor == pytest.approx(evidence.log_evidence + 4 * np.log(2 * np.pi))
 
 
+def test_the_evidence_survives_a_reading_that_few_particles_expect():
+    y = np.array([1.0, 1.1, np.nan, 1.0, 2.9])
+    model = cs.Model.paper(
+        sigma_eps=cs.InverseGamma(8, 0.2),
+        sigma_eta=cs.InverseGamma(8, 0.1),
+        sigma_f=cs.LogNormal(0.3, 0.3),
+    )
+    _, likelihoods = reference.importance_sample(model, y, 1_000_000)
+    theirs = likelihoods.std() / likelihoods.mean() / np.sqrt(len(likelihoods))
+    evidence = quick_fit(y, model).log_evidence(particles=400, populations=8)
+    error = np.hypot(evidence.error, theirs)
+    assert error < 0.15
+    assert evidence.log_evidence == pytest.approx(np.log(likelihoods.mean()), abs=4 * error)
+
+
 def test_the_wind_preset_converges_to_the_reference_and_has_learned_nothing():
     fit = cs.fit(cs.load_sample("milwaukee")[:20], cs.Model.preset("wind"))
     assert fit.converged and fit.diagnostics.learned_nothing

@@ -15,14 +15,13 @@ from circssm_jax.api.planning import check_memory, make_plan
 from circssm_jax.data.series import Series, as_series
 from circssm_jax.errors import DataWarning, InputError
 from circssm_jax.inference.algorithms import make_target
-from circssm_jax.inference.batch import seed_key
-from circssm_jax.inference.runner import new_run
+from circssm_jax.inference.run import new_run
+from circssm_jax.inference.seeds import Stream, derived_seed
 from circssm_jax.model.problem import pad, rounding_width
 from circssm_jax.model.specification import Model, as_model
 from circssm_jax.model.timeline import lay_out
 from circssm_jax.results.files import check_writable
 
-_SERIES_STREAM = 8
 _PADDING_RATIO = 2  # a series is never padded to more than this many times its length
 
 
@@ -103,7 +102,7 @@ def fit_many(
             one = _begin(as_series(values, units), as_model(model), "auto", None, settings)
         except InputError as error:
             raise InputError(f"series {name!r}: {error}") from error
-        seed = int(seed_key(one.run.plan.seed, _SERIES_STREAM, index)[0])
+        seed = derived_seed(one.run.plan.seed, Stream.SERIES, index)
         begun.append(replace(one, run=replace(one.run, plan=one.run.plan._replace(seed=seed))))
     common = np.inf
     for index in np.argsort([-len(one.timeline) for one in begun]):

@@ -8,7 +8,7 @@ import numpy as np
 from circssm_jax import limits
 from circssm_jax.errors import InputError, one_of, whole_number
 from circssm_jax.inference.batch import PRECISIONS
-from circssm_jax.inference.runner import Plan
+from circssm_jax.inference.run import Plan
 from circssm_jax.inference.samplers import SAMPLERS
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.scales import NOISE

@@ -9,14 +9,13 @@ from circssm_jax import limits
 from circssm_jax.circular.angles import wrap
 from circssm_jax.data.series import Series
 from circssm_jax.errors import whole_number
-from circssm_jax.inference.batch import run_jobs, seed_key, typed
+from circssm_jax.inference.batch import run_jobs
+from circssm_jax.inference.seeds import Stream, seed_key, typed
 from circssm_jax.model.problem import Problem, pose
 from circssm_jax.model.simulation import Position, sample_prior, study_series
 from circssm_jax.model.specification import SCALE_NAMES, Model, as_model
 from circssm_jax.model.timeline import lay_out
 from circssm_jax.xla import light_key
-
-_SIMULATION_STREAM = 9
 
 
 class Simulation(NamedTuple):
@@ -62,7 +61,7 @@ def simulate(
     model = as_model(model)
     blank = Series.from_values(np.full(length, np.nan), times=times, covariates=covariates)
     timeline = lay_out(blank, model)
-    job = (seed_key(seed, _SIMULATION_STREAM), pose(model, timeline))
+    job = (seed_key(seed, Stream.SIMULATION), pose(model, timeline))
     ((position, y),) = run_jobs(_draw, [job])
     if isinstance(model.rounding, float) and model.rounding > 0:
         y = wrap(np.round(y / model.rounding) * model.rounding)

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import i0e
 
 from circssm_jax.circular.angles import TAU, wrap
-from circssm_jax.circular.elementary import cos
+from circssm_jax.circular.elementary import cos, sin
 
 
 def log_density(angle: Array, mean: Array | float, concentration: Array | float) -> Array:
@@ -25,15 +25,16 @@ def sample(key: Array, mean: Array | float, concentration: Array | float) -> Arr
     excess = (1 + 1 / (root + 2 * kappa)) / (2 * kappa)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, turn, done = carry
+        key, kept, done = carry
         key, draw_key = jax.random.split(key)
         position, height = jax.random.uniform(draw_key, (2, *shape))
-        half_tangent = jnp.tan(math.pi * (position - 0.5)) * jnp.sqrt(excess / (excess + 2))
+        arc = math.pi * (position - 0.5)
+        half_tangent = sin(arc) / cos(arc) * jnp.sqrt(excess / (excess + 2))
         score = kappa * (excess + 2 * half_tangent**2 / (1 + half_tangent**2))
-        accept = jnp.log(height) <= jnp.log(score) + 1 - score
-        return key, jnp.where(done, turn, 2 * jnp.arctan(half_tangent)), done | accept
+        accept = height <= score * jnp.exp(1 - score)
+        return key, jnp.where(done, kept, half_tangent), done | accept
 
     # A NaN concentration counts as done, so that it shows in the result and cannot hang.
     start = (key, jnp.zeros(shape) * kappa, jnp.broadcast_to(~jnp.isfinite(kappa), shape))
-    _, turn, _ = jax.lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)
-    return wrap(mean + turn)
+    _, half_tangent, _ = jax.lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)
+    return wrap(mean + 2 * jnp.arctan(half_tangent))

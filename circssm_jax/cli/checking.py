@@ -44,7 +44,7 @@ def loo(out: Path | None, exact: bool, **given: Any) -> None:
         claim(out, ("loo.csv", "loo_y.png", "loo_x.png"), given["overwrite"])
     path, _ = options.reading_of(given)
     if path.is_dir() or path.suffix == ".nc":
-        fitted = cs.load(path / "fit.nc" if path.is_dir() else path)
+        fitted = options.saved_fit(path)
         warn_if_doubtful(fitted)
     else:
         settings = {name: given[name] for name in options.SAMPLING}

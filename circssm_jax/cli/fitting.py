@@ -102,7 +102,7 @@ def forecast(
     from circssm_jax.api.fitted import warn_if_doubtful
     from circssm_jax.cli import outputs
 
-    fitted = cs.load(saved / "fit.nc" if saved.is_dir() else saved)
+    fitted = options.saved_fit(saved)
     if out:
         outputs.claim(out, outputs.FORECAST_FILES, overwrite)
     covariates = outputs.future_covariates(fitted.model, future, horizon)

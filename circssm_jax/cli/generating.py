@@ -8,6 +8,7 @@ import click
 import circssm_jax as cs
 from circssm_jax.cli import options
 from circssm_jax.errors import InputError
+from circssm_jax.model.presets import PRESETS
 
 
 @click.command()
@@ -40,7 +41,7 @@ def simulate(study: bool, length: int, units: str, seed: int, out: Path, **given
 
 
 @click.command()
-@click.argument("study", type=click.Choice(options.PRESETS))
+@click.argument("study", type=click.Choice(list(PRESETS)))
 @click.option("--data", type=options.PATH, help="The whale's track, or the spawning data.")
 @click.option("--units", help="The units of the spawning data, if its header does not say.")
 @click.option("--full", is_flag=True, help="Use the paper's sweep counts.")

@@ -10,8 +10,8 @@ from click import option
 
 import circssm_jax as cs
 from circssm_jax.errors import InputError
+from circssm_jax.model.presets import PRESETS, SIGMAS
 
-PRESETS = ("simulation", "wind", "spawning", "whale")
 PATH = click.Path(path_type=Path)
 
 _READING = {
@@ -38,7 +38,6 @@ _READING = {
     "encoding": option("--encoding", help="Such as cp1250, if it is not UTF."),
     "sheet": option("--sheet", help="The sheet of an xlsx workbook."),
 }
-_SIGMAS = ("sigma_eps", "sigma_eta", "sigma_f", "sigma_g")
 SAMPLING = ("chains", "warmup", "draws", "thin", "max_sweeps", "precision", "seed")
 
 
@@ -70,7 +69,7 @@ model = _together(
     option("--step", help="The length of a time step, such as 1h; or 'row' for one a row."),
     *(
         option(f"--{name.replace('_', '-')}", type=float, help="Fix this σ, in radians.")
-        for name in _SIGMAS
+        for name in SIGMAS
     ),
 )
 seed = option("--seed", type=int, default=0, show_default=True)
@@ -125,7 +124,7 @@ def model_of(given: dict[str, Any]) -> "cs.Model":
         "circular_covariates": given.get("circular_covariates", ()),
     }
     step = {} if given["step"] is None else {"step": given["step"]}
-    fixed = {sigma: given[sigma] for sigma in _SIGMAS if given[sigma] is not None}
+    fixed = {sigma: given[sigma] for sigma in SIGMAS if given[sigma] is not None}
     if name == "tracking":
         if "sigma_f" in fixed:
             raise InputError("the tracking model has no σ_f: leave out --sigma-f")
@@ -134,6 +133,11 @@ def model_of(given: dict[str, Any]) -> "cs.Model":
         raise InputError("periods and covariates need --model tracking")
     chosen = cs.Model.paper(**step) if name == "paper" else cs.Model.preset(name, **step)
     return chosen.with_scales(**fixed)
+
+
+def saved_fit(path: Path) -> "cs.Fit":
+    """Open a fit.nc, or the one in a folder."""
+    return cs.load(path / "fit.nc" if path.is_dir() else path)
 
 
 def use_compilation_cache() -> None:

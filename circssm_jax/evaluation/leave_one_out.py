@@ -13,15 +13,15 @@ from circssm_jax.circular.angles import TAU
 from circssm_jax.data.series import Series
 from circssm_jax.errors import ConvergenceWarning, whole_number
 from circssm_jax.evaluation.pointwise import Pointwise, grid_size, pointwise
-from circssm_jax.inference.batch import seed_key
-from circssm_jax.inference.runner import PER_STEP, Draws, Run, complete, new_run
+from circssm_jax.inference.run import PER_STEP, Draws, Run, new_run
+from circssm_jax.inference.runner import complete
+from circssm_jax.inference.seeds import Stream, derived_seed
 from circssm_jax.results.arviz_bridge import pareto_smooth
 from circssm_jax.results.posterior import Result
 from circssm_jax.results.tables import time_column, write_region
 
 MAX_PARETO_K = 0.7
 
-_REFIT_STREAM = 6
 _MOST_DRAWS = 2000
 _CELLS = 720
 _REFIT_BATCH = 16
@@ -86,7 +86,7 @@ def _refit_without(result: Result, step: int) -> Run:
     if run.plan.method == "paper":
         target = run.target._replace(problem=target)
     states = run.states[:4]
-    seed = int(seed_key(run.plan.seed, _REFIT_STREAM, step)[0])
+    seed = derived_seed(run.plan.seed, Stream.REFIT, step)
     plan = run.plan._replace(
         chains=len(states),
         warmup=100,

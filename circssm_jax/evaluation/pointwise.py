@@ -14,16 +14,16 @@ from jax import Array
 
 from circssm_jax.circular.angles import TAU, wrap
 from circssm_jax.circular.wrapped_normal import pick
-from circssm_jax.inference.batch import run_jobs, seed_key, typed
+from circssm_jax.inference.batch import run_jobs
 from circssm_jax.inference.forecasting import log_scales_of
-from circssm_jax.inference.runner import Draws
+from circssm_jax.inference.run import Draws
+from circssm_jax.inference.seeds import Stream, seed_key, typed
 from circssm_jax.model import volatility
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import curve_from_paths, noise_density, output_density
 from circssm_jax.model.simulation import observe
 from circssm_jax.xla import light_key
 
-_POINTWISE_STREAM = 5
 _BLOCK = 50
 
 
@@ -110,7 +110,7 @@ def pointwise(draws: Draws, problem: Problem, seed: int, size: int | None = None
         block = jax.tree.map(
             lambda values: values[np.unravel_index(rows, shape)].astype(float), fields
         )
-        return seed_key(seed, _POINTWISE_STREAM, index), _Draw(*block), problem, offsets
+        return seed_key(seed, Stream.POINTWISE, index), _Draw(*block), problem, offsets
 
     results = run_jobs(_block, [job(index) for index in range(-(-total // _BLOCK))])
     return Pointwise(*(np.concatenate(parts)[:total] for parts in zip(*results, strict=True)))

@@ -12,9 +12,10 @@ from circssm_jax.data.units import Units
 from circssm_jax.errors import InputError
 from circssm_jax.evaluation.baselines import BASELINES, History
 from circssm_jax.evaluation.scores import coverage, score, standard_error
-from circssm_jax.inference.batch import seed_key
 from circssm_jax.inference.forecasting import simulate_futures
-from circssm_jax.inference.runner import Plan, complete, new_run
+from circssm_jax.inference.run import Plan, new_run
+from circssm_jax.inference.runner import complete
+from circssm_jax.inference.seeds import Stream, derived_seed
 from circssm_jax.model.problem import pose, rounding_width
 from circssm_jax.model.simulation import future_weights
 from circssm_jax.model.specification import Model
@@ -22,7 +23,6 @@ from circssm_jax.model.timeline import Timeline
 from circssm_jax.results.forecast import mixture_density, repeats_for
 from circssm_jax.results.tables import time_column
 
-_ORIGIN_STREAM = 7
 _BATCH = 64
 _LEAST_READINGS = 5
 _ARCS = ["crps", "absolute_error", "width_50", "width_90"]
@@ -130,7 +130,7 @@ def run_backtest(
             whole = timeline.window(origin - train, origin + horizon, known=train)
             past = Series(whole.angles[:train])
             rounding = rounding_width(model, past)
-            seed = int(seed_key(plan.seed, _ORIGIN_STREAM, origin)[0])
+            seed = derived_seed(plan.seed, Stream.ORIGIN, origin)
             runs.append(
                 new_run(plan._replace(seed=seed), pose(model, whole.part(0, train), rounding))
             )

@@ -27,16 +27,6 @@ _MOST_PROGRAMS = 64
 _programs: dict[Hashable, Future] = {}
 
 
-def seed_key(seed: int, *path: int) -> np.ndarray:
-    """The raw key for one purpose. It does not depend on what other keys are asked for."""
-    return np.random.SeedSequence(seed, spawn_key=path).generate_state(2)
-
-
-def typed(key: jax.Array) -> jax.Array:
-    """A JAX key from `seed_key`'s raw one."""
-    return jax.random.wrap_key_data(key, impl="threefry2x32")
-
-
 def cores() -> int:
     """How many CPU cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

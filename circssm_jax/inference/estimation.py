@@ -15,22 +15,18 @@ from jax import Array
 from scipy.special import logsumexp
 
 from circssm_jax.errors import NumericalError
-from circssm_jax.inference.batch import run_jobs, seed_key, typed
+from circssm_jax.inference.batch import run_jobs
 from circssm_jax.inference.collapsed import lattice, sweep
 from circssm_jax.inference.collapsed.density import equation_data
+from circssm_jax.inference.seeds import Stream, seed_key, typed
 from circssm_jax.model import solver, volatility
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import curve_of, mean_at, noise_density, noise_variances
 from circssm_jax.model.simulation import Position
 from circssm_jax.xla import light_key, marking_loops
 
-_ANNEALING_STREAM, _GRADIENT_STREAM = 3, 4
 _BLOCK = 100
 _LOG_BOUNDS = (np.log(1e-3), np.log(1e3))
-
-
-def _learned(problem: Problem) -> np.ndarray:
-    return np.array([regression.form.learned for regression in problem.regressions])
 
 
 def _start(problem: Problem) -> np.ndarray:
@@ -65,7 +61,7 @@ def integrated_log_likelihood(
     at all scales, so the estimate is a smooth function of them.
     """
     fixed = _with_fixed_scales(problem)
-    keys = [seed_key(seed, _ANNEALING_STREAM, block) for block in range(-(-samples // _BLOCK))]
+    keys = [seed_key(seed, Stream.ANNEALING, block) for block in range(-(-samples // _BLOCK))]
     terms = np.concatenate(run_jobs(_prior_likelihoods, [(key, fixed, log_scales) for key in keys]))
     total = logsumexp(terms)
     if not np.isfinite(total):
@@ -78,13 +74,13 @@ def anneal(problem: Problem, iterations: int, samples: int, seed: int) -> tuple[
 
     The temperature falls geometrically from 1 to 0.001, and the step with its square root.
     """
-    rng = np.random.default_rng(seed_key(seed, _ANNEALING_STREAM))
+    rng = np.random.default_rng(seed_key(seed, Stream.ANNEALING))
     current = _start(problem)
     value, effective = integrated_log_likelihood(problem, current, samples, seed)
     best = (value, current, effective)
     for temperature in np.geomspace(1, 1e-3, iterations):
         step = 0.5 * np.sqrt(temperature) * rng.standard_normal((2, 4))
-        proposal = np.where(_learned(problem), np.clip(current + step, *_LOG_BOUNDS), current)
+        proposal = np.where(problem.learned, np.clip(current + step, *_LOG_BOUNDS), current)
         proposed, effective = integrated_log_likelihood(problem, proposal, samples, seed)
         if proposed - value > temperature * np.log(rng.uniform()):
             current, value = proposal, proposed
@@ -137,8 +133,8 @@ def ascend(problem: Problem, iterations: int, chains: int, seed: int) -> np.ndar
     By Fisher's identity the gradient of the likelihood is the posterior mean of the complete
     data's gradient, which the default sampler's chains supply as the scales move.
     """
-    fixed, learned = _with_fixed_scales(problem), _learned(problem)
-    rng = np.random.default_rng(seed_key(seed, _GRADIENT_STREAM))
+    fixed, learned = _with_fixed_scales(problem), problem.learned
+    rng = np.random.default_rng(seed_key(seed, Stream.GRADIENT))
     keys = rng.integers(2**32, size=(iterations + 1, chains, 2), dtype=np.uint32)
     states = run_jobs(_first_state, [(key, fixed) for key in keys[-1]])
     optimiser = optax.adam(optax.cosine_decay_schedule(0.05, iterations, alpha=0.1), b2=0.99)

@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from circssm_jax.errors import NumericalError
-from circssm_jax.inference.batch import prepare, run_jobs, seed_key, typed
-from circssm_jax.inference.runner import Draws
+from circssm_jax.inference.batch import prepare, run_jobs
+from circssm_jax.inference.run import Draws
+from circssm_jax.inference.seeds import Stream, seed_key, typed
 from circssm_jax.model import knots
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import Parameters
@@ -16,7 +17,6 @@ from circssm_jax.model.simulation import Future, Position, sample_future
 from circssm_jax.model.specification import SCALE_NAMES
 from circssm_jax.xla import light_key
 
-_FORECAST_STREAM = 2
 _BLOCK = 500  # draws a compiled call, fixed so that any number of draws reuses it
 
 
@@ -66,7 +66,7 @@ def simulate_futures(draws: Draws, ahead: Problem, seed: int, repeats: int = 1) 
         return jax.tree.map(lambda values: values[where].astype(float), ends)
 
     jobs: Sequence[tuple] = [
-        (seed_key(seed, _FORECAST_STREAM, index), ahead, block(rows))
+        (seed_key(seed, Stream.FORECAST, index), ahead, block(rows))
         for index, rows in enumerate(source.reshape(-1, _BLOCK))
     ]
     futures = jax.tree.map(

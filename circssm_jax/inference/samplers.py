@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from circssm_jax.circular.angles import wrap
-from circssm_jax.inference.batch import typed
 from circssm_jax.inference.collapsed import density
 from circssm_jax.inference.collapsed import sweep as collapsed
 from circssm_jax.inference.paper import sweep as paper
 from circssm_jax.inference.paper.state import Setup
 from circssm_jax.inference.paper.state import State as PaperState
+from circssm_jax.inference.seeds import typed
 from circssm_jax.model import knots
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import density_floor, gp_basis

@@ -4,27 +4,30 @@ A slope's peak is wide while the series is short and narrows gently as it grows,
 finds modes that no chain would stumble on. Weights come from the lattice's forward pass, with the
 states summed out, and particles move by the default sweep. The product of the mean weights is an
 estimate of the evidence.
+
+A reading so surprising that few particles would survive it is taken in by degrees: its noise is
+first blurred, and then narrowed.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from circssm_jax.errors import NumericalError
-from circssm_jax.inference.batch import run_jobs, seed_key
+from circssm_jax.inference.batch import run_jobs
 from circssm_jax.inference.collapsed import lattice
 from circssm_jax.inference.collapsed.sweep import State
 from circssm_jax.inference.collapsed.tuning import Tuning
 from circssm_jax.inference.samplers import SAMPLERS
+from circssm_jax.inference.seeds import Stream, seed_key
 from circssm_jax.model.problem import Problem
 
-_SMC_STREAM = 1
-_LEAST_ESS_SHARE = 0.5
+_EVEN, _COLLAPSED = 0.5, 0.2  # shares of the particles that are effective
 _SWEEPS = 3
-_LAGGING = 8.0  # a population this many nats behind has missed most of the mass
+_BLURS = 2.0 ** np.arange(10, -1, -1)
 
 
 @dataclass
@@ -34,6 +37,7 @@ class Population:
     particles: list[State]
     rng: np.random.Generator
     length: int = 0
+    blur: float = 1.0  # what multiplies the noise variance of the last of those steps
     log_evidence: float = 0.0
 
     def pick(self) -> State:
@@ -41,11 +45,45 @@ class Population:
         return self.particles[self.rng.integers(len(self.particles))]
 
 
-def _next_length(log_weights: np.ndarray, length: int) -> int:
-    """The furthest step before the weights, (particle, step), first grow too uneven."""
-    shares = softmax(log_weights[:, length + 1 :], axis=0)
-    uneven = 1 / (shares**2).sum(axis=0) < _LEAST_ESS_SHARE * len(shares)
-    return length + 1 + (int(uneven.argmax()) if uneven.any() else len(uneven) - 1)
+def _effective_share(log_weights: np.ndarray) -> np.ndarray:
+    return 1 / (len(log_weights) * (softmax(log_weights, axis=0) ** 2).sum(axis=0))
+
+
+def _blurred(problem: Problem, length: int, blur: float) -> Problem:
+    """The problem with `blur` times the noise variance in reading number `length`."""
+    factor = np.where(np.arange(len(problem.y)) == length - 1, blur, 1)
+    observation = problem.observation
+    return problem._replace(observation=replace(observation, span=observation.span * factor))
+
+
+def _take_in(population: Population, problem: Problem, precision: str) -> np.ndarray:
+    """Go on until the particles' log weights grow uneven, and return those."""
+
+    def log_likelihoods(blur: float) -> np.ndarray:
+        """(particle, length): of the readings up to each length."""
+        target = _blurred(problem, population.length, blur)
+        jobs = [(state.position, target) for state in population.particles]
+        increments = np.array(run_jobs(lattice.log_increments, jobs, precision), float)
+        if not np.isfinite(increments).all():
+            raise NumericalError("the likelihood broke down in SMC: check the priors for extremes")
+        return np.cumsum(increments[:, : int(problem.length) + 1], axis=1)
+
+    totals = log_likelihoods(population.blur)
+    before = totals[:, population.length] * (population.length > 0)
+    if population.blur == 1:
+        ahead = totals[:, population.length + 1 :] - before[:, None]
+        shares = _effective_share(ahead)
+        stop = int(np.append(shares[:-1] < _EVEN, True).argmax())
+        population.length += 1 + stop
+        if shares[stop] >= _COLLAPSED:
+            return ahead[:, stop]
+        population.blur = np.inf
+    for blur in _BLURS[population.blur > _BLURS]:
+        population.blur = blur
+        log_weights = log_likelihoods(blur)[:, population.length] - before
+        if _effective_share(log_weights) < _EVEN:
+            break
+    return log_weights
 
 
 def _shared_tuning(particles: list[State]) -> Tuning:
@@ -57,18 +95,12 @@ def _shared_tuning(particles: list[State]) -> Tuning:
     return particles[0].tuning._replace(root=root, mean=log_scales.mean(axis=0).ravel())
 
 
-def _reweigh(population: Population, increments: np.ndarray) -> None:
-    """Take in the next readings, and resample systematically."""
-    if not np.isfinite(increments).all():
-        raise NumericalError("the likelihood broke down in SMC: check the priors for extremes")
-    log_weights = np.cumsum(increments, axis=1, dtype=float)
-    if population.length:
-        log_weights -= log_weights[:, [population.length]]
-    population.length = _next_length(log_weights, population.length)
-    chosen, count = log_weights[:, population.length], len(log_weights)
-    population.log_evidence += float(logsumexp(chosen) - np.log(count))
+def _resample(population: Population, log_weights: np.ndarray) -> None:
+    """Add to the evidence, and resample systematically."""
+    count = len(log_weights)
+    population.log_evidence += float(logsumexp(log_weights) - np.log(count))
     marks = (np.arange(count) + population.rng.uniform()) / count
-    parents = np.minimum(np.searchsorted(np.cumsum(softmax(chosen)), marks), count - 1)
+    parents = np.minimum(np.searchsorted(np.cumsum(softmax(log_weights)), marks), count - 1)
     particles = [population.particles[parent] for parent in parents]
     tuning = _shared_tuning(particles)
     population.particles = [state._replace(tuning=tuning) for state in particles]
@@ -87,7 +119,7 @@ def run_smc(
     """Run independent populations through the whole series. `report` hears the share done."""
     sampler, steps = SAMPLERS["auto"], int(problem.length)
     everyone = [
-        Population([], np.random.default_rng(seed_key(seed, _SMC_STREAM, attempt, index)))
+        Population([], np.random.default_rng(seed_key(seed, Stream.SMC, attempt, index)))
         for index in range(populations)
     ]
 
@@ -97,12 +129,11 @@ def run_smc(
     for population in everyone:
         jobs: list[tuple] = [(key, problem, np.int32(0)) for key in fresh_keys(population)]
         population.particles = run_jobs(sampler.start, jobs, precision)
-    while unfinished := [population for population in everyone if population.length < steps]:
+    while unfinished := [one for one in everyone if one.length < steps or one.blur > 1]:
         for population in unfinished:
-            jobs = [(state.position, problem) for state in population.particles]
-            increments = np.array(run_jobs(lattice.log_increments, jobs, precision))
-            _reweigh(population, increments[:, : steps + 1])
-            so_far = problem._replace(length=np.int32(population.length))  # type: ignore[arg-type]
+            _resample(population, _take_in(population, problem, precision))
+            so_far = _blurred(problem, population.length, population.blur)
+            so_far = so_far._replace(length=np.int32(population.length))  # type: ignore[arg-type]
             schedule = np.array([0, 1, _SWEEPS], np.int32)
             jobs = [
                 (key, state, so_far, *schedule)
@@ -113,18 +144,3 @@ def run_smc(
             ]
         report(sum(population.length for population in everyone) / (steps * populations))
     return everyone
-
-
-def find_starts(problem: Problem, chains: int, retries: int, **settings: Any) -> list[State]:
-    """A starting state for each chain, each from a population of its own.
-
-    A population that is far behind the best in evidence is run afresh. Those that found modes of
-    comparable weight all stay, so that R-hat still sees any that chains cannot cross between.
-    """
-    best: list[Population] = []
-    wanted = chains
-    for attempt in range(1 + retries):
-        best += run_smc(problem, populations=wanted, attempt=attempt, **settings)
-        best = sorted(best, key=lambda population: -population.log_evidence)[:chains]
-        wanted = sum(one.log_evidence < best[0].log_evidence - _LAGGING for one in best)
-    return [population.pick() for population in best]

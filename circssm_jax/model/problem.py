@@ -51,6 +51,11 @@ class Problem(NamedTuple):
         return self.volatility.shape[-1] > 0
 
     @property
+    def learned(self) -> np.ndarray:
+        """(2, 4): which of each equation's scales have priors."""
+        return np.array([regression.form.learned for regression in self.regressions])
+
+    @property
     def regressions(self) -> tuple[Regression, Regression]:
         """The observation, then the evolution."""
         return self.observation, self.evolution

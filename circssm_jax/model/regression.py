@@ -108,7 +108,9 @@ def lay_regression(
     added += [values[name] for name in equation.covariates]
     ones = np.ones_like(times)
     features = np.stack([ones, times, ones, ones, *(f for f in added for _ in range(3))], axis=1)
-    span = np.diff(times, prepend=times[0] - 1) if evolves and not timeline.regular else ones[:1]
+    span = ones  # SMC blurs single readings
+    if evolves:
+        span = ones[:1] if timeline.regular else np.diff(times, prepend=times[0] - 1)
     mean, sd = np.array([(prior.mean, prior.sd) for prior in equation.coefficients]).T
     gp = equation.amplitude is not None
     form = Form(

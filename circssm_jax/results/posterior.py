@@ -9,7 +9,7 @@ import xarray as xr
 
 from circssm_jax.data.series import Series
 from circssm_jax.errors import InputError
-from circssm_jax.inference.runner import Draws, Run
+from circssm_jax.inference.run import Draws, Run
 from circssm_jax.model.problem import Problem, pose, rounding_width
 from circssm_jax.model.specification import SCALE_NAMES, Model
 from circssm_jax.model.timeline import Timeline

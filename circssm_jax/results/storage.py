@@ -12,7 +12,7 @@ from circssm_jax.data.series import Series
 from circssm_jax.data.units import Units
 from circssm_jax.errors import InputError
 from circssm_jax.inference.algorithms import make_target
-from circssm_jax.inference.runner import Draws, Plan, Run, blank_state
+from circssm_jax.inference.run import Draws, Plan, Run, blank_state
 from circssm_jax.model.problem import pad, rounding_width
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline, lay_out

@@ -58,7 +58,7 @@ def _moves(key: Array, names: np.ndarray, problem: Problem, tuning: Tuning) -> M
     kind = {name: (names == name)[:, None] for name in _MOVES}
     place, other, breadth, reach = jax.random.uniform(keys[0], (4, count, 1))
     normal, share = jax.random.normal(keys[1], (2, count, 1))
-    learned = np.array([regression.form.learned for regression in problem.regressions])
+    learned = problem.learned
 
     log_stretch = 0.2 * jnp.exp(tuning.log_steps["stretch"]) * normal * kind["stretch"]
     # The evolution's noise stretches with the path, and its amplitude by a varying share.
@@ -149,7 +149,7 @@ def update_path(
             total += solver.log_marginal(solved[i][1])
         return total + log_scale_prior(shape.log_scales, problem), solved
 
-    learns = any(any(regression.form.learned) for regression in problem.regressions)
+    learns = problem.learned.any()
     names = np.array([name for name in _MOVES if learns or name not in _OF_SCALES])
     moves = _moves(keys[6], names, problem, tuning)
     shape, solved, rates = walk(

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from circssm_jax.circular import elementary
@@ -49,7 +48,7 @@ class Window(NamedTuple):
 
 def choose_window(key: Array, problem: Problem) -> Window:
     """The whole series, or a stretch of a long one."""
-    index = np.arange(size(problem))
+    index = jnp.arange(size(problem))
     length = jnp.minimum(problem.length, len(index))
     first = (jax.random.uniform(key) * (problem.length - length + 1)).astype(jnp.int32)
     frequencies, inside = math.pi * index / length, index < length

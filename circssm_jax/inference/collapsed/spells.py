@@ -73,7 +73,7 @@ def update_volatility(key: Array, position: Position, problem: Problem) -> Posit
 
 def _trade_level(key: Array, position: Position, problem: Problem) -> Position:
     """Raising v and lowering both log σ alike leaves the likelihood as it is."""
-    if not all(regression.form.learned[NOISE] for regression in problem.regressions):
+    if not problem.learned[:, NOISE].all():
         return position
 
     def shifted(shift: Array) -> Position:

@@ -8,7 +8,6 @@ Gaussian only shapes the proposal: the acceptance ratio uses the exact density.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from circssm_jax.circular import elementary, wrapped_normal
@@ -44,9 +43,7 @@ def update_scales(
     key: Array, position: Position, problem: Problem
 ) -> tuple[Position, dict[str, Array]]:
     """Metropolis on both noises and x_1, ..., x_T together."""
-    moving = np.array(
-        [NOISE_SCALES & regression.form.learned for regression in problem.regressions]
-    )
+    moving = NOISE_SCALES & problem.learned
     if not (problem.anchored and moving.any()):
         return position, {}
     keys = jax.random.split(key, 5)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.mcmc import random_walk
 from jax import Array
 from jax.scipy.linalg import solve_triangular
@@ -15,7 +16,7 @@ from circssm_jax.inference.paper.state import cholesky
 
 def gaussian_weights(key: Array, rows: Array, outputs: Array) -> Array:
     """Draw w given outputs = rows·w + noise, where w and the noise are standard normal."""
-    root = cholesky(jnp.eye(rows.shape[1]) + rows.T @ rows)
+    root = cholesky(np.eye(rows.shape[1]) + rows.T @ rows)
     half = solve_triangular(root, outputs @ rows, lower=True)
     return solve_triangular(root, half + jax.random.normal(key, half.shape), lower=True, trans=1)
 

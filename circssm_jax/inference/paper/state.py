@@ -125,7 +125,7 @@ def time_correlation(sigma: Array, first: Array, second: Array) -> Array:
 
 def correlation(in_time: Array, angles: Array) -> Array:
     """The paper's matrix A for these angles, with the nugget."""
-    waves = jnp.stack([jnp.cos(angles), jnp.sin(angles)])
+    waves = jnp.stack([elementary.cos(angles), elementary.sin(angles)])
     return in_time * (waves.T @ waves) + NUGGET * np.eye(len(angles))
 
 

@@ -6,6 +6,7 @@ W spans what only f*_t explains, so replacing that site is a rank-one change: O(
 Where σ_f is so large that A_f is diagonal to rounding, the sites do not interact through it at all.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from circssm_jax.inference.paper.state import NUGGET, Setup, State
 from circssm_jax.xla import small_scan
 
 _CONCENTRATIONS = (0.5, 3.0)
+_ROWS_AT_ONCE = 12
 
 
 class _Carry(NamedTuple):
@@ -43,14 +45,28 @@ class _Site(NamedTuple):
     threshold: Array
 
 
-def _visit(carry: _Carry, site: _Site) -> tuple[_Carry, tuple[Array, Array]]:
+def _banded_product(row: Array, matrix: Array, middle: Array, reach: Array | int) -> Array:
+    """`row @ matrix`, for a row that is zero further than `reach` from `middle`."""
+    size = min(_ROWS_AT_ONCE, len(row))
+    first, end = jnp.maximum(middle - reach, 0), jnp.minimum(middle + reach + 1, len(row))
+
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, total = carry
+        top = jnp.minimum(start, len(row) - size)
+        part, rows = (jax.lax.dynamic_slice_in_dim(whole, top, size) for whole in (row, matrix))
+        return start + size, total + jnp.where(top + np.arange(size) >= start, part, 0) @ rows
+
+    return jax.lax.while_loop(lambda carry: carry[0] < end, add, (first, jnp.zeros_like(row)))[1]
+
+
+def _visit(reach: Array | int, carry: _Carry, site: _Site) -> tuple[_Carry, tuple[Array, Array]]:
     own = carry.root[site.number]
     old_precision = (own * own).sum()
     direction = own * jax.lax.rsqrt(old_precision)
     old_innovation = (direction * carry.white).sum()
 
     covariance = site.in_time * (site.cos * carry.cos + site.sin * carry.sin)
-    others = covariance @ carry.root
+    others = _banded_product(covariance, carry.root, site.number, reach)
     others -= direction * (direction * others).sum()
     variance = 1 + NUGGET - (others * others).sum()
     scale = jax.lax.rsqrt(variance)
@@ -105,7 +121,8 @@ def try_states(
         in_time = state.time_correlation * (1 - identity)
         waves = jnp.cos(proposals), jnp.sin(proposals)
         sites = _Site(jnp.arange(len(new)), in_time, *waves, new, transition_ratios, thresholds)
-        return small_scan(_visit, carry, sites)
+        reach = (in_time[0] > 0).sum() if setup.problem.observation.form.regular else len(new)
+        return small_scan(functools.partial(_visit, reach), carry, sites)
 
     def uncorrelated() -> tuple[Array, Array]:
         ratios = transition_ratios + 0.5 * (old**2 - new**2)[:, None] / (1 + NUGGET)

@@ -1,0 +1,41 @@
+"""When a fit pays for SMC, and that it then converges on real data."""
+
+import numpy as np
+import pytest
+
+import circssm_jax as cs
+from circssm_jax.api.planning import make_plan
+from circssm_jax.inference import restarts
+from circssm_jax.inference.run import new_run
+from circssm_jax.model.problem import pose
+from circssm_jax.model.timeline import lay_out
+
+NOISE = np.random.default_rng(0).standard_normal(100)
+ROAMING = np.linspace(0, 5, 100) + 0.1 * NOISE
+
+
+@pytest.mark.parametrize(
+    ("angles", "model", "expected"),
+    [
+        (ROAMING, cs.Model.paper(), True),
+        (ROAMING, cs.Model.tracking(), False),
+        (0.3 * NOISE, cs.Model.paper(), False),
+        (5 * NOISE, cs.Model.paper(), False),
+        (0.3 * NOISE, cs.Model.preset("whale"), True),
+    ],
+    ids=["roaming", "anchored", "one direction", "noise", "free slope"],
+)
+def test_smc_comes_first_only_where_chains_could_share_a_minor_mode(angles, model, expected):
+    problem = pose(model, lay_out(cs.Series(angles), model))
+    assert restarts.may_mislead(new_run(make_plan(problem), problem)) is expected
+
+
+@pytest.mark.slow
+def test_learned_scales_converge_on_real_wind_and_two_seeds_agree():
+    fits = [cs.fit(cs.load_sample()[:100], cs.Model.paper(), seed=seed) for seed in (0, 1)]
+    assert all(fit.converged for fit in fits)
+    for name in fits[0].model.learned_scales:
+        logs = [np.log(fit.draws[name]) for fit in fits]
+        sizes = [fit.diagnostics.table.loc[name, "ess"] for fit in fits]
+        error = np.sqrt(sum(values.var() / ess for values, ess in zip(logs, sizes, strict=True)))
+        assert abs(logs[0].mean() - logs[1].mean()) < 4 * error
