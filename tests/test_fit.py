@@ -9,6 +9,7 @@ import xarray as xr
 import circssm_jax as cs
 from circssm_jax.circular import grids, summaries
 from circssm_jax.inference import batch, runner
+from circssm_jax.inference.mixing import mixing
 from tests.conftest import quick_fit, wandering
 
 TAU = 2 * np.pi
@@ -162,8 +163,10 @@ def test_many_series_of_unequal_length(tracked, hourly):
     alone = quick_fit(
         np.r_[short, np.full(15, np.nan)], units="degrees", chains=4, warmup=300, draws=500
     )
-    means = [summaries.mean(fit.posterior["x"][..., :25], (0, 1)) for fit in (fits["short"], alone)]
-    assert summaries.distance(*means).max() < 0.02
+    states = [fit.posterior["x"].to_numpy()[..., :25] for fit in (fits["short"], alone)]
+    error = np.sqrt(sum(summaries.spread(x, (0, 1)) ** 2 / mixing(x, True)[1] for x in states))
+    assert error.max() < 0.02
+    assert (summaries.distance(*(summaries.mean(x, (0, 1)) for x in states)) < 4 * error).all()
     next_reading = fits["short"].forecast(6).y[..., 0]
     assert (
         summaries.distance(

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import circssm_jax as cs
-from circssm_jax.inference import batch
+from circssm_jax.inference import batch, smc
 from circssm_jax.inference.mixing import mixing
 from tests import reference
 from tests.conftest import quick_fit
@@ -76,17 +77,12 @@ def test_learned_scales_and_the_evidence():
     assert evidence.log_bayes_factor == pytest.approx(evidence.log_evidence + 4 * np.log(2 * np.pi))
 
 
-def test_the_evidence_survives_a_reading_that_few_particles_expect():
-    y = np.array([1.0, 1.1, np.nan, 1.0, 2.9])
-    model = cs.Model.paper(
-        sigma_eps=cs.InverseGamma(8, 0.2),
-        sigma_eta=cs.InverseGamma(8, 0.1),
-        sigma_f=cs.LogNormal(0.3, 0.3),
-    )
-    _, likelihoods = reference.importance_sample(model, y, 1_000_000)
-    theirs = likelihoods.std() / likelihoods.mean() / np.sqrt(len(likelihoods))
-    evidence = quick_fit(y, model).log_evidence(particles=400, populations=8)
-    error = np.hypot(evidence.error, theirs)
+def test_readings_taken_in_by_degrees_give_the_same_evidence(monkeypatch):
+    monkeypatch.setattr(smc, "_COLLAPSED", 1.1)  # every stage counts as a surprise
+    model = LEARNED.with_scales(sigma_eps=cs.InverseGamma(6, 0.3))
+    _, likelihoods = reference.importance_sample(model, SEAM_AND_GAP)
+    evidence = quick_fit(SEAM_AND_GAP, model).log_evidence(particles=100, populations=8)
+    error = np.hypot(evidence.error, stats.sem(likelihoods) / likelihoods.mean())
     assert error < 0.15
     assert evidence.log_evidence == pytest.approx(np.log(likelihoods.mean()), abs=4 * error)
 

@@ -21,7 +21,8 @@ WINDOW = 10
 _SPACING = 0.64
 _FREQUENCIES = (np.arange(32) + 0.5) * (math.pi / 32)
 _LAGS = np.arange(1, 12)
-_CYCLE = (np.arange(WINDOW) - np.arange(WINDOW)[:, None]) % WINDOW  # places, at one knot a step
+_SLOTS = np.arange(WINDOW, dtype=np.int32)
+_CYCLE = (_SLOTS - _SLOTS[:, None]) % WINDOW  # each slot's place in turn, at one knot a step
 
 
 class Basis(NamedTuple):
@@ -51,7 +52,7 @@ def basis(times: Array, time_scale: Array, regular: bool) -> Basis:
     else:  # knots that no window reaches get no index
         advance = jnp.minimum(jnp.diff(whole, prepend=whole[:1]), WINDOW)
         first = jnp.cumsum(advance.astype(jnp.int32), dtype=jnp.int32)[:, None]
-    place = (jnp.arange(WINDOW, dtype=jnp.int32) - first) % WINDOW
+    place = (_SLOTS - first) % WINDOW
     offset = (place - (WINDOW // 2 - 1) - (position - whole)[:, None]) * _SPACING
     bump = math.sqrt(_SPACING * math.sqrt(2 / math.pi)) * jnp.exp(-(offset**2))
     taps, white = _rough_taps(jnp.minimum(time_scale, 1 / _SPACING))

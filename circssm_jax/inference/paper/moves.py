@@ -16,7 +16,7 @@ from circssm_jax.inference.paper.state import cholesky
 
 def gaussian_weights(key: Array, rows: Array, outputs: Array) -> Array:
     """Draw w given outputs = rows·w + noise, where w and the noise are standard normal."""
-    root = cholesky(np.eye(rows.shape[1]) + rows.T @ rows)
+    root = cholesky(rows.T @ rows + np.eye(rows.shape[1]))
     half = solve_triangular(root, outputs @ rows, lower=True)
     return solve_triangular(root, half + jax.random.normal(key, half.shape), lower=True, trans=1)
 
