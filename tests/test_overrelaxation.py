@@ -9,7 +9,9 @@ from circssm_jax.inference.overrelaxation import overrelax
 
 def stepped(log_density, starts):
     def step(key, start):
-        return overrelax(key, lambda value: (log_density(value), 2 * value), start, jnp.array(0.3))
+        return overrelax(
+            key, lambda value: (log_density(value), 2 * value), start, jnp.array(0.3), 2
+        )
 
     keys = jax.random.split(jax.random.key(0), len(starts))
     return map(np.array, jax.jit(jax.vmap(step))(keys, starts))

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from circssm_jax.inference.metropolis import decide
 
@@ -36,16 +35,20 @@ def _stencil(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def overrelax(
-    key: Array, evaluate: Callable[[Array], tuple[Array, Any]], start: Array, spacing: Array
+    key: Array,
+    evaluate: Callable[[Array], tuple[Array, Any]],
+    start: Array,
+    spacing: Array,
+    widest: float,
 ) -> tuple[Array, Any, Array]:
-    """One step from the vector `start`. `spacing` is about the conditional's sd.
+    """One step from the vector `start`.
 
+    `spacing` is about the conditional's sd, which is never taken to be above `widest`.
     `evaluate` and the results are those of `metropolis.walk`.
     """
     normal_key, uniform_key = jax.random.split(key)
     points, weights = _stencil(len(start))
-    noise_sd = (1 - _REBOUND**2) ** 0.5
-    noise = noise_sd * jax.random.normal(normal_key, start.shape)
+    noise = jax.random.normal(normal_key, start.shape)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start)[1])
 
     def visit(value: Array, _: None) -> tuple[Array, tuple]:
@@ -54,16 +57,16 @@ def overrelax(
             lambda _, point: evaluate(value + spacing * point)[::-1], blank, points
         )
         fitted = (weights * (heights - heights[-1])).sum(axis=-1)
-        root = jnp.linalg.cholesky(fitted[1:])
-        # Where the density is not concave, any proposal will do.
-        root = jnp.where(jnp.isfinite(root).all(), root, np.eye(len(root))) / spacing
-        pull = (1 + _REBOUND) * solve_triangular(root, fitted[0] / spacing, lower=True)
-        step = solve_triangular(root, pull + noise, lower=True, trans=1)
-        return value + step, (value, extra, heights[-1], root, pull)
+        curvatures, axes = jnp.linalg.eigh(fitted[1:] / spacing**2)
+        # Along a flat or convex axis this becomes a Langevin step of bounded size.
+        reach = (1 + _REBOUND) / jnp.maximum(curvatures, widest**-2)
+        sd = jnp.sqrt(reach * (2 - reach * jnp.maximum(curvatures, 0)))
+        pull = reach * (axes * fitted[0, :, None]).sum(axis=0) / spacing
+        step = (axes * (pull + sd * noise)).sum(axis=1)
+        return value + step, (value, extra, heights[-1], axes, pull, sd)
 
-    _, (values, extras, heights, roots, pulls) = jax.lax.scan(visit, start, length=2)
-    crossing = (roots * (values[::-1] - values)[..., None]).sum(axis=1) - pulls
-    volumes = jnp.log(jnp.diagonal(roots, axis1=1, axis2=2))
-    totals = heights + (volumes - 0.5 * (crossing / noise_sd) ** 2).sum(axis=1)
+    _, (values, extras, heights, axes, pulls, sds) = jax.lax.scan(visit, start, length=2)
+    crossing = (axes * (values[::-1] - values)[..., None]).sum(axis=1) - pulls
+    totals = heights - (jnp.log(sds) + 0.5 * (crossing / sds) ** 2).sum(axis=1)
     index, rate = decide(jax.random.uniform(uniform_key), totals[1] - totals[0], 1, 0)
     return values[index], jax.tree.map(lambda leaf: leaf[index], extras), rate

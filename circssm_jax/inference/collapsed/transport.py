@@ -20,6 +20,8 @@ from circssm_jax.model.regression import chosen_variance, mean_at, noise_varianc
 from circssm_jax.model.simulation import Position
 from circssm_jax.xla import small_scan
 
+_WIDEST_SD = 0.3
+
 
 def _eliminate(diagonal: Array, lower: Array, right: Array) -> tuple[Array, Array]:
     """The pivots of a tridiagonal LDL' factorisation, and the forward substitution."""
@@ -105,7 +107,7 @@ def update_scales(
 
     spacing = jax.lax.rsqrt(problem.length + 4.0)
     values, offset, rate = overrelax(
-        keys[3], lambda values: evaluate(placed(values)), current[moving], spacing
+        keys[3], lambda values: evaluate(placed(values)), current[moving], spacing, _WIDEST_SD
     )
     x = jnp.append(x[0], wrap(guide + offset))
     return position.with_log_scales(placed(values))._replace(x=x), {"overrelaxation": rate}
