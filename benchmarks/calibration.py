@@ -13,7 +13,7 @@ from benchmarks.common import shown
 
 DRAWS, BINS = 99, 10
 CASES = {
-    "paper": (cs.Model.paper(), 10, 25),
+    "paper": (cs.Model.paper(), 10, 12),
     "tracking": (cs.Model.tracking(rounding=np.radians(10)), 40, 8),
 }
 
