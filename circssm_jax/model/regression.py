@@ -74,6 +74,10 @@ class Regression:
         added = (self.features.shape[-1] - 4) // 3
         return np.eye(3)[[0, 0, 1, 2] + [0, 1, 2] * added]
 
+    def given_beta(self, beta: Array) -> "Regression":
+        """The regression with its coefficients fixed."""
+        return dataclasses.replace(self, beta_mean=beta, beta_sd=jnp.zeros_like(beta))
+
 
 class Parameters(NamedTuple):
     """The unknowns of one regression."""

@@ -37,8 +37,7 @@ def draw(key: Array, problem: Problem, tuning: Tuning) -> dict[str, Proposal]:
     none = zeros[:, 0]
     still = Proposal(none, none, zeros, none > 0, zeros[:, :2], none, jnp.int32(0))
     knot_turn = jnp.minimum(0.3 * jnp.exp(tuning.log_steps["marginal"]), np.pi / 2)
-    learned = problem.learned
-    scale_step = 0.5 * scale_steps(scale_key, tuning, "marginal", learned, 1)[0]
+    scale_step = 0.5 * scale_steps(scale_key, tuning, "marginal", problem.learned, 1)[0]
     beta_turn = jnp.minimum(0.05 * 150**size, np.pi / 2) * jnp.stack([which < 0.65, which > 0.35])
     moves = {
         "marginal": still._replace(knot_turn=knot_turn * _EVOLUTION, scale_step=scale_step),

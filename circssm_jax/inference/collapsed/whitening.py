@@ -6,8 +6,6 @@ no such trouble. It serves as a proposal: the true model, with the knots integra
 accepts or refuses it, and the knots are drawn afresh.
 """
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -52,14 +50,11 @@ def settle(key: Array, current: Position, proposal: Position, problem: Problem) 
     """Accept or refuse what a move under the whitened model proposed."""
     line_key, uniform_key, draw_key = jax.random.split(key, 3)
 
-    def given_beta(position: Position) -> Regression:
-        beta = position.observation.beta
-        return dataclasses.replace(problem.observation, beta_mean=beta, beta_sd=0 * beta)
-
     def excess(row: tuple[Array, Position, Array]) -> tuple[Array, tuple]:
         """The log of the true density over the whitened one."""
         key, position, is_proposal = row
-        regression, own, x = given_beta(position), position.observation, position.x[1:]
+        own, x = position.observation, position.x[1:]
+        regression = problem.observation.given_beta(own.beta)
         # Each side's wraps come from the model that it was drawn under.
         curve = reading_curve(regression, own, is_proposal)
         line = solver.straightened(key, regression, curve, x, problem.y)
@@ -75,5 +70,6 @@ def settle(key: Array, current: Position, proposal: Position, problem: Problem) 
     index, _ = decide(jax.random.uniform(uniform_key), excesses[1] - excesses[0], 1, 0)
     position = select(index == 1, proposal, current)
     system, factor = jax.tree.map(lambda leaf: leaf[index], solved)
-    drawn = solver.draw(draw_key, given_beta(position), position.observation, system, factor)
+    regression = problem.observation.given_beta(position.observation.beta)
+    drawn = solver.draw(draw_key, regression, position.observation, system, factor)
     return position.replace(0, drawn)

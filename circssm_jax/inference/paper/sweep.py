@@ -1,6 +1,5 @@
 """One sweep of the supplement's sampler, its start, and its draws in the common form."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -93,7 +92,7 @@ def as_position(key: Array, state: State, setup: Setup) -> Position:
     def with_paths(
         equation: int, regression: Regression, beta: Array, inputs: Array, outputs: Array
     ) -> Parameters:
-        known = dataclasses.replace(regression, beta_mean=beta, beta_sd=jnp.zeros(4))
+        known = regression.given_beta(beta)
         blank = sample_parameters(keys[equation], known)
         parameters = blank._replace(log_scales=state.log_scales[equation])
         line = solver.Line(outputs, jnp.zeros(len(outputs), int))
