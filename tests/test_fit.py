@@ -157,16 +157,17 @@ def test_many_series_of_unequal_length(tracked, hourly):
     long, short = wandering(40, 3), wandering(25, 4)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cs.ConvergenceWarning)
-        fits = cs.fit_many({"long": long, "short": short}, units="degrees", draws=500)
+        fits = cs.fit_many({"long": long, "short": short}, units="degrees", draws=2500)
     assert [fit.posterior.sizes["time"] for fit in fits.values()] == [40, 25]
     # Padding is the same as missing readings after the end, as far as the first 25 states go.
     alone = quick_fit(
-        np.r_[short, np.full(15, np.nan)], units="degrees", chains=4, warmup=300, draws=500
+        np.r_[short, np.full(15, np.nan)], units="degrees", chains=4, warmup=300, draws=2500
     )
     states = [fit.posterior["x"].to_numpy()[..., :25] for fit in (fits["short"], alone)]
     error = np.sqrt(sum(summaries.spread(x, (0, 1)) ** 2 / mixing(x, True)[1] for x in states))
-    assert error.max() < 0.02
-    assert (summaries.distance(*(summaries.mean(x, (0, 1)) for x in states)) < 4 * error).all()
+    gaps = summaries.distance(*(summaries.mean(x, (0, 1)) for x in states))
+    assert error.max() < 0.02 and gaps.max() < 0.02
+    assert (gaps < 4 * error).all()
     next_reading = fits["short"].forecast(6).y[..., 0]
     assert (
         summaries.distance(
