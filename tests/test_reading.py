@@ -168,7 +168,7 @@ def test_a_track_with_no_header_and_a_repeated_time(read):
         ("", {}, "empty"),
         ("only,words\nhere,too\n", {}, "no rows"),
         (b"\x00\x01\x02 binary \x00" + b"x" * 99, {}, "not a text table"),
-        (gzip.compress(b"dir\n100\n")[:-6], {}, "gzip"),
+        (gzip.compress(b"dir\n100\n", mtime=0)[:-6], {}, "gzip"),
         (b"PK\x03\x04junk", {}, "xlsx"),
         ("a,b\n10,100\n20,200\n", {}, "column option"),
         ("a,b\n10,100\n", {"column": "c"}, "no column 'c'.*'a', 'b'"),
