@@ -22,7 +22,9 @@ from tests import on_devices
 
 def launch(*arguments, **environment):
     command = [sys.executable, "-m", "tests.on_devices", *map(str, arguments)]
-    return subprocess.Popen(command, env=os.environ | {"JAX_PLATFORMS": "cpu"} | environment)
+    # For so few sweeps, optimising the code takes far longer than running it.
+    environment |= {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    return subprocess.Popen(command, env=os.environ | environment)
 
 
 def test_four_devices_agree_with_one(tmp_path):

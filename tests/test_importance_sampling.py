@@ -77,6 +77,7 @@ def test_learned_scales_and_the_evidence():
     assert evidence.log_bayes_factor == pytest.approx(evidence.log_evidence + 4 * np.log(2 * np.pi))
 
 
+@pytest.mark.slow
 def test_readings_taken_in_by_degrees_give_the_same_evidence(monkeypatch):
     monkeypatch.setattr(smc, "_COLLAPSED", 1.1)  # every stage counts as a surprise
     model = LEARNED.with_scales(sigma_eps=cs.InverseGamma(6, 0.3))

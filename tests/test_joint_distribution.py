@@ -144,6 +144,7 @@ def test_the_sweep_keeps_the_joint_distribution(case):
     assert z_scores(CASES[case]).max() < LIMIT
 
 
+@pytest.mark.slow
 def test_so_does_single_precision():
     assert z_scores(CASES["tracking"], x64=False).max() < LIMIT
 
@@ -166,6 +167,7 @@ def whitened_z_scores(monkeypatch):
     return z_scores((model, np.arange(7)), step=jump)
 
 
+@pytest.mark.slow
 def test_jumps_under_the_whitened_model_keep_it_too(monkeypatch):
     assert whitened_z_scores(monkeypatch).max() < LIMIT
 
