@@ -38,6 +38,13 @@ def test_the_format_1_fixture_opens_and_carries_on():
         assert fit.extend(5).posterior.sizes["draw"] == 15
 
 
+def test_the_fixture_from_the_papers_algorithm_keeps_its_chains():
+    fit = cs.load(FORMAT_1.with_stem("format_1_paper"))
+    assert fit.posterior["x"].shape == (2, 10, 5)
+    for chain, state in enumerate(fit.run.states):
+        np.testing.assert_array_equal(state.x[:-1], fit.posterior["x"][chain, -1])
+
+
 def test_saving_never_costs_an_earlier_file(tracked, tmp_path, monkeypatch):
     path = tmp_path / "fit.nc"
     path.write_text("earlier")

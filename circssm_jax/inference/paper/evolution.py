@@ -8,14 +8,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.stats import norm
 
 from circssm_jax.circular import von_mises
 from circssm_jax.circular.angles import TAU, wrap
 from circssm_jax.inference.paper import moves
-from circssm_jax.inference.paper.state import NUGGET, Lookup, Setup, State, design, make_lookup
+from circssm_jax.inference.paper.state import (
+    NUGGET,
+    Lookup,
+    Setup,
+    State,
+    cholesky,
+    design,
+    make_lookup,
+)
 from circssm_jax.model import scales
 from circssm_jax.model.scales import AMPLITUDE, NOISE
 
@@ -154,14 +163,17 @@ def update_first_g(key: Array, state: State, setup: Setup) -> State:
 
 
 def update_table(key: Array, state: State, setup: Setup) -> State:
-    """Gibbs on D_z, in the coordinates in which its prior is standard normal."""
-    rows = _rows(state, setup)
-    sd = jnp.sqrt(rows.variance)
-    outputs = (_outputs(state) - rows.design @ state.beta_g) / sd
-    weights = (
-        rows.design[:, 2:3] * state.lookup.cos_rows + rows.design[:, 3:] * state.lookup.sin_rows
-    )
-    white = moves.gaussian_weights(key, weights * (state.sigma_g / sd[:, None]), outputs)
+    """Gibbs on D_z: a prior draw, corrected by how far it misses the rows."""
+    lookup, rows, (table_key, noise_key) = state.lookup, _rows(state, setup), jax.random.split(key)
+    white = jax.random.normal(table_key, state.table.shape)
+    noise = jnp.sqrt(rows.variance) * jax.random.normal(noise_key, rows.variance.shape)
+    drawn = rows.design @ state.beta_g + state.sigma_g * rows.looked_up(lookup, white) + noise
+    cos, sin = state.sigma_g * rows.design[:, 2:].T
+    covariance = rows.variance * np.eye(len(cos))
+    for wave, (with_cos, with_sin) in zip((cos, sin), lookup.products, strict=True):
+        covariance += wave[:, None] * (with_cos * cos + with_sin * sin)
+    pull = cho_solve((cholesky(covariance), True), _outputs(state) - drawn)
+    white += (cos * pull) @ lookup.cos_rows + (sin * pull) @ lookup.sin_rows
     prior_mean = design(setup.grid_times, setup.grid_angles) @ state.beta_g
     return state._replace(table=prior_mean + state.sigma_g * (state.lookup.root @ white))
 

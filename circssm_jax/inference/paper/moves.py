@@ -14,16 +14,13 @@ from circssm_jax.inference.metropolis import acceptance
 from circssm_jax.inference.paper.state import cholesky
 
 
-def gaussian_weights(key: Array, rows: Array, outputs: Array) -> Array:
-    """Draw w given outputs = rows·w + noise, where w and the noise are standard normal."""
-    root = cholesky(rows.T @ rows + np.eye(rows.shape[1]))
-    half = solve_triangular(root, outputs @ rows, lower=True)
-    return solve_triangular(root, half + jax.random.normal(key, half.shape), lower=True, trans=1)
-
-
 def coefficients(key: Array, mean: Array, sd: Array, rows: Array, outputs: Array) -> Array:
     """Draw β given outputs = rows·β + standard noise. A component with sd 0 stays put."""
-    return mean + sd * gaussian_weights(key, rows * sd, outputs - rows @ mean)
+    scaled = rows * sd
+    root = cholesky(scaled.T @ scaled + np.eye(len(mean)))
+    half = solve_triangular(root, (outputs - rows @ mean) @ scaled, lower=True)
+    half += jax.random.normal(key, half.shape)
+    return mean + sd * solve_triangular(root, half, lower=True, trans=1)
 
 
 def random_walk_step(

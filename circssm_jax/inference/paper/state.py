@@ -34,6 +34,7 @@ class Lookup(NamedTuple):
     sin_rows: Array  # (T + 1, n)
     design: Array  # (n, 4): L⁻¹H_{D_z}
     squares: Array  # (3, T + 1): the rows' inner products cos·cos, cos·sin and sin·sin
+    products: Array  # (2, 2, T + 1, T + 1): the same between steps, which only D_z needs
 
 
 class State(NamedTuple):
@@ -143,4 +144,6 @@ def make_lookup(sigma_g: Array, setup: Setup) -> Lookup:
     solved = solve_triangular(root, jnp.hstack([*sides, design(times, angles)]), lower=True)
     cos_rows, sin_rows = jnp.split(solved[:, :-4].T, 2)
     squares = jnp.stack([cos_rows**2, cos_rows * sin_rows, sin_rows**2]).sum(axis=2)
-    return Lookup(root, cos_rows, sin_rows, solved[:, -4:], squares)
+    rows = jnp.stack([cos_rows, sin_rows])
+    products = jnp.einsum("asn,btn->abst", rows, rows)
+    return Lookup(root, cos_rows, sin_rows, solved[:, -4:], squares, products)
