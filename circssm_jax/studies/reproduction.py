@@ -41,7 +41,7 @@ def effort_for(study: str, level: str) -> Effort:
         return Effort(
             {"warmup": PAPER_WARMUP[study], "draws": 2500, "thin": 20}, {}, 200, estimation
         )
-    return Effort({"warmup": 5000, "draws": 1000, "thin": 5}, {"max_sweeps": 4000}, 15, estimation)
+    return Effort({"warmup": 5000, "draws": 1000, "thin": 5}, {}, 15, estimation)
 
 
 def _state_recovery(fit: cs.Fit, truth: np.ndarray) -> dict[str, float]:
