@@ -15,12 +15,12 @@ import jax
 import numpy as np
 
 import circssm_jax as cs
-from circssm_jax.inference.algorithms import make_target
-from circssm_jax.inference.batch import cores
-from circssm_jax.inference.run import Plan, new_run
-from circssm_jax.inference.runner import complete
 from circssm_jax.model.problem import rounding_width
 from circssm_jax.model.timeline import lay_out
+from circssm_jax.running.hardware import cores
+from circssm_jax.running.run import Plan, new_run
+from circssm_jax.running.runner import complete
+from circssm_jax.running.targets import make_target
 
 
 class Settings(NamedTuple):

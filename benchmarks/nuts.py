@@ -11,16 +11,16 @@ import numpy as np
 from numpyro.infer import NUTS
 
 from circssm_jax.circular import von_mises
-from circssm_jax.inference.collapsed.density import curves, log_scale_prior, step_log_densities
-from circssm_jax.inference.seeds import typed
+from circssm_jax.kernels.density import curves, log_scale_prior, step_log_densities
 from circssm_jax.model import knots, volatility
+from circssm_jax.model.position import Position
 from circssm_jax.model.regression import Parameters, mean_at
-from circssm_jax.model.simulation import Position
+from circssm_jax.running.seeds import typed
 from circssm_jax.xla import marking_loops
 
 
 def shapes(problem):
-    steps = len(problem.y)
+    steps = problem.steps
     sizes = {"x0": (), "x": (steps,), "volatility": (steps * problem.volatile,), "scales": (2, 4)}
     for letter, regression in zip("fg", problem.regressions, strict=True):
         sizes[f"beta_{letter}"] = regression.beta_mean.shape
@@ -37,7 +37,7 @@ def position_and_log_density(free, problem):
         for i, (c, r) in enumerate(zip("fg", problem.regressions, strict=True))
     )
     spells = volatility.from_shocks(free["volatility"], problem)
-    position = Position(free["x"], observation, evolution, spells)
+    position = Position(free["x"], (observation,), evolution, spells)
     both = reading, motion = curves(position, problem)
     standard = [free[name] for name in free if name not in ("x0", "x", "scales")]
     total = log_scale_prior(log_scales, problem)
@@ -48,8 +48,8 @@ def position_and_log_density(free, problem):
     total += -0.5 * free["x0"] ** 2 - jax.nn.logsumexp(-0.5 * images**2)
     x0 = centre + free["x0"]
     if problem.anchored:
-        sd = jnp.sqrt(reading.variances[1] + problem.observation.rounding**2 / 12)
-        x = jnp.append(x0, problem.y + sd * free["x"])
+        sd = jnp.sqrt(reading.variances[1] + problem.channels[0].regression.rounding ** 2 / 12)
+        x = jnp.append(x0, problem.channels[0].y + sd * free["x"])
         total += (
             step_log_densities(x, both, problem).sum() + (jnp.log(sd) * jnp.ones(len(x) - 1)).sum()
         )

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 import circssm_jax as cs
 from benchmarks import real_series
 from benchmarks.common import shown, sweeper, timed
-from circssm_jax.inference.batch import cores
+from circssm_jax.running.hardware import cores
 
 # study: T, sweeps, and the paper's minutes
 RUNS = {

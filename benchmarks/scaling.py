@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 
 import circssm_jax as cs
 from benchmarks.common import in_fresh_process, shown, sweeper, timed, wind_like
-from circssm_jax.inference import batch
+from circssm_jax.running import batch
 
 
 def measure(length, chains, site_sweeps, vmap=False):

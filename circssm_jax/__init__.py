@@ -15,6 +15,8 @@ from circssm_jax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from circssm_jax import plots
+    from circssm_jax.analysis.mixing import mixing
+    from circssm_jax.api.algorithms import algorithm, blocks
     from circssm_jax.api.backtesting import backtest
     from circssm_jax.api.estimating import estimate_scales
     from circssm_jax.api.fitted import Fit, load
@@ -24,7 +26,6 @@ if TYPE_CHECKING:
     from circssm_jax.data.reading import read_groups, read_series
     from circssm_jax.data.series import Series
     from circssm_jax.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
-    from circssm_jax.inference.algorithms import algorithm
     from circssm_jax.model.equation import Equation
     from circssm_jax.model.priors import InverseGamma, LogNormal, Normal, Volatility
     from circssm_jax.model.specification import Model
@@ -40,7 +41,8 @@ _MODULES = {
     "data.reading": ("read_groups", "read_series"),
     "data.series": ("Series",),
     "errors": ("ConvergenceWarning", "DataWarning", "InputError", "NumericalError"),
-    "inference.algorithms": ("algorithm",),
+    "api.algorithms": ("algorithm", "blocks"),
+    "analysis.mixing": ("mixing",),
     "model.equation": ("Equation",),
     "model.priors": ("InverseGamma", "LogNormal", "Normal", "Volatility"),
     "model.specification": ("Model",),
@@ -48,10 +50,32 @@ _MODULES = {
 }
 
 __all__ = [
-    "ConvergenceWarning", "DataWarning", "Equation", "Fit", "Forecast", "InputError",
-    "InverseGamma", "LogNormal", "Model", "Normal", "NumericalError", "Series", "Volatility",
-    "algorithm", "backtest", "estimate_scales", "fit", "fit_many", "load", "load_sample", "plots",
-    "read_groups", "read_series", "simulate",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Equation",
+    "Fit",
+    "Forecast",
+    "InputError",
+    "InverseGamma",
+    "LogNormal",
+    "Model",
+    "Normal",
+    "NumericalError",
+    "Series",
+    "Volatility",
+    "algorithm",
+    "backtest",
+    "blocks",
+    "estimate_scales",
+    "fit",
+    "fit_many",
+    "load",
+    "load_sample",
+    "mixing",
+    "plots",
+    "read_groups",
+    "read_series",
+    "simulate",
 ]  # fmt: skip
 
 

@@ -20,3 +20,12 @@ CHAINS = 65_536
 
 DRAW_BYTES = 8_000_000_000
 """Most memory that the kept draws of one call, or one forecast, may need."""
+
+TRACKER_STEPS = 2_000_000
+"""Most time steps in one tracker, filled gaps included."""
+
+STACK_BYTES = 2_000_000_000
+"""Most memory for jobs stacked at once, on devices that do not say what they have."""
+
+CACHE_BYTES = 500_000_000
+"""Most disk space for compiled programs."""

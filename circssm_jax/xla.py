@@ -1,4 +1,7 @@
-"""Aids that make XLA's CPU code quicker to build and to run. None changes a result's law."""
+"""Aids that make XLA's CPU code quicker to build and to run. None changes a result's law.
+
+They lean on parts of JAX that may change. Without one of those the code is slower, and as right.
+"""
 
 import contextlib
 import functools
@@ -11,8 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.random import define_prng_impl
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
 
 _SHORTEST_MARKED = 16
 _MARKING = ContextVar("marking", default=False)
@@ -29,10 +35,11 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(platform: str = "cpu") -> dict[str, Any]:
     """Those of our CPU options that this version of XLA knows."""
-    known = dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
-    probe = jax.jit(lambda value: value).lower(0)
+    known = dict(_CPU_OPTIONS) if platform == "cpu" else {}
+    with jax.default_device(jax.local_devices(backend=platform)[0]):
+        probe = jax.jit(lambda value: value).lower(0)
     while known:
         try:
             probe.compile(known)
@@ -66,11 +73,13 @@ def small_scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> 
 
     # XLA removes a loop of one iteration, and marks a tiny enclosing loop; marks cannot nest.
     short = len(jax.tree.leaves(rows)[0]) < _SHORTEST_MARKED
-    if short or not _MARKING.get():
+    if short or not _MARKING.get() or set_xla_metadata is None:
         return loop(start, rows)
-    return set_xla_metadata(
-        jax.jit(loop)(start, rows), xla_cpu_small_call="true", inlineable="false"
-    )
+    outputs = jax.jit(loop)(start, rows)
+    try:
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    except TypeError:
+        return outputs
 
 
 def _splitmix(key: Array, counter: Array) -> Array:
@@ -92,17 +101,22 @@ def _as_key(bits: Array) -> Array:
     return (bits[..., None] >> np.array([32, 0], np.uint64)).astype(jnp.uint32)
 
 
-_SPLITMIX = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: _as_key(seed.astype(jnp.uint64)),
-    split=lambda key, shape: _as_key(_stream(key, shape, 1)),
-    random_bits=lambda key, width, shape: (_stream(key, shape, 2) >> 64 - width).astype(
-        f"uint{width}"
-    ),
-    fold_in=lambda key, data: _as_key(_splitmix(key, jnp.uint64(data) + np.uint64(3 << 48))),
-    name="splitmix64",
-    tag="smix",
-)
+try:
+    from jax.extend.random import define_prng_impl
+
+    _SPLITMIX = define_prng_impl(
+        key_shape=(2,),
+        seed=lambda seed: _as_key(seed.astype(jnp.uint64)),
+        split=lambda key, shape: _as_key(_stream(key, shape, 1)),
+        random_bits=lambda key, width, shape: (_stream(key, shape, 2) >> 64 - width).astype(
+            f"uint{width}"
+        ),
+        fold_in=lambda key, data: _as_key(_splitmix(key, jnp.uint64(data) + np.uint64(3 << 48))),
+        name="splitmix64",
+        tag="smix",
+    )
+except (ImportError, TypeError):
+    _SPLITMIX = None  # type: ignore[assignment]
 
 
 def light_key(key: Array) -> Array:
@@ -111,6 +125,6 @@ def light_key(key: Array) -> Array:
     Each draw from JAX's default generator compiles to a loop of its own on a CPU, and a sweep
     has dozens. Without 64-bit integers the key is returned as it is.
     """
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if not jax.config.jax_enable_x64 or _SPLITMIX is None:  # type: ignore[attr-defined]
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_SPLITMIX)

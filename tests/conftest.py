@@ -10,7 +10,9 @@ from hypothesis import settings
 if "CIRCSSM_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="circssm-tests-")
     os.environ["CIRCSSM_TEST_CACHE"] = _cache.name
-os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["CIRCSSM_TEST_CACHE"]
+os.environ["CIRCSSM_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ[
+    "CIRCSSM_TEST_CACHE"
+]
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 os.environ["MPLBACKEND"] = "Agg"
 

@@ -127,3 +127,16 @@ def random_walk_log_likelihood(y, sigma_eps, sigma_eta, cells=180):
         total += np.log(belief.sum())
         belief /= belief.sum()
     return total
+
+
+def random_walk_states(y, sigma_eps, sigma_eta, cells=180):
+    """(step, cell): the smoothed probabilities of that model's states."""
+    grid = np.arange(cells) * TAU / cells
+    move = wrapped_normal(np.subtract.outer(grid, grid), sigma_eta)
+    emissions = np.nan_to_num(wrapped_normal(np.subtract.outer(y, grid), sigma_eps), nan=1.0)
+    ahead, behind = [np.ones(cells)], [np.ones(cells)]
+    for early, late in zip(emissions[:-1], emissions[:0:-1], strict=True):
+        ahead.append(move @ (ahead[-1] * early) / ahead[-1].sum())
+        behind.append(move @ (behind[-1] * late) / behind[-1].sum())
+    joint = np.array(ahead) * emissions * np.array(behind[::-1])
+    return joint / joint.sum(axis=1, keepdims=True)

@@ -12,11 +12,11 @@ import pytest
 
 import circssm_jax as cs
 from circssm_jax.circular import summaries
-from circssm_jax.inference import batch
-from circssm_jax.inference.algorithms import make_target
-from circssm_jax.inference.samplers import SAMPLERS
-from circssm_jax.inference.seeds import seed_key
 from circssm_jax.model.timeline import lay_out
+from circssm_jax.running import batch
+from circssm_jax.running.samplers import SAMPLERS
+from circssm_jax.running.seeds import seed_key
+from circssm_jax.running.targets import make_target
 from tests import on_devices
 
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import optimize, stats
 
 import circssm_jax as cs
-from circssm_jax.inference.estimation import integrated_log_likelihood
 from circssm_jax.model.problem import pose
 from circssm_jax.model.timeline import lay_out
+from circssm_jax.running.estimation import integrated_log_likelihood
 from tests import reference
 
 GUESS = cs.LogNormal(0.6, 1)

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import circssm_jax as cs
-from circssm_jax.inference import batch, smc
-from circssm_jax.inference.mixing import mixing
+from circssm_jax.analysis.mixing import mixing
+from circssm_jax.running import batch, smc
 from tests import reference
 from tests.conftest import quick_fit
 from tests.test_joint_distribution import drop_the_determinant
@@ -122,6 +122,7 @@ def test_the_papers_algorithm_on_one_mode_far_from_the_seam():
 def test_a_broken_block_is_caught(monkeypatch):
     drop_the_determinant(monkeypatch)
     monkeypatch.setattr(batch, "_programs", {})
+    monkeypatch.setenv("CIRCSSM_CACHE", "off")
     jax.clear_caches()
     fit = long_fit(SEAM_AND_GAP, LEARNED)
     jax.clear_caches()

@@ -11,11 +11,13 @@ import numpy as np
 import pytest
 
 import circssm_jax as cs
-from circssm_jax.inference.collapsed import density, marginal, spectrum, spells, sweep, whitening
+from circssm_jax.kernels import density, sweep
+from circssm_jax.kernels.paper_form import parameters_with_states, path_spectrum, whitening
+from circssm_jax.kernels.tracking import volatility_path
 from circssm_jax.model import solver
 from circssm_jax.model.problem import pose
 from circssm_jax.model.regression import gp_paths, mean_at
-from circssm_jax.model.simulation import observe, sample_prior
+from circssm_jax.model.simulation import sample_prior, sample_readings
 from circssm_jax.model.timeline import lay_out
 from circssm_jax.xla import compiler_options, light_key, marking_loops
 
@@ -89,11 +91,18 @@ def make_problem(model, times):
     return problem._replace(length=problem.length - 1)
 
 
+def with_readings(problem, readings):
+    pairs = zip(problem.channels, readings, strict=True)
+    return problem._replace(channels=tuple(channel._replace(y=y) for channel, y in pairs))
+
+
 def statistics(position, y, problem):
     x, both = position.x[:-1], density.curves(position, problem)
     values = [jnp.cos(x), jnp.sin(x), jnp.cos(jnp.diff(x)), position.volatility]
     values.append(position.volatility**2)
-    data = density.equation_data(position.x, problem._replace(y=y))
+    data = [
+        with_readings(problem, y).data(one.form.slot, position.x) for one in problem.regressions
+    ]
     for regression, own, curve, (inputs, outputs, counts) in zip(
         problem.regressions, position.parameters, both, data, strict=True
     ):
@@ -118,9 +127,8 @@ def z_scores(case, x64=True, step=sweep.step):
 
         def alternate(carry, key):
             step_key, reading_key = jax.random.split(key)
-            state, _ = step(step_key, carry[0], problem._replace(y=carry[1]))
-            reading, _ = density.curves(state.position, problem)
-            y = observe(reading_key, problem.observation, reading, state.position.x[1:])
+            state, _ = step(step_key, carry[0], with_readings(problem, carry[1]))
+            y = sample_readings(reading_key, state.position, problem)
             return (state, y), statistics(state.position, carry[1], problem)
 
         _, later = jax.lax.scan(alternate, (state, y), jax.random.split(sweep_key, SWEEPS))
@@ -151,7 +159,7 @@ def test_so_does_single_precision():
 
 @pytest.mark.slow
 def test_so_does_a_series_longer_than_the_sketch(monkeypatch):
-    monkeypatch.setattr(spectrum, "_LONGEST", 3)
+    monkeypatch.setattr(path_spectrum, "_LONGEST", 3)
     assert z_scores(CASES["paper without"]).max() < LIMIT
 
 
@@ -159,7 +167,9 @@ def whitened_z_scores(monkeypatch):
     """The jumps alone, always whitened and with a GP far from white: a sweep would hide a slip."""
 
     def jump(key, state, problem):
-        position, rates = marginal.update_parameters(key, state.position, problem, state.tuning)
+        position, rates = parameters_with_states.update(
+            key, state.position, problem, state.tuning, may_whiten=True
+        )
         return state._replace(position=position), rates
 
     monkeypatch.setattr(whitening, "chance", lambda regression: 1.0)
@@ -185,7 +195,9 @@ def drop_the_determinant(monkeypatch):
 
 
 def forget_the_block_ends(monkeypatch):
-    monkeypatch.setattr(spells, "_bridge", lambda path, blocks, problem: path * (blocks.place > 0))
+    monkeypatch.setattr(
+        volatility_path, "_bridge", lambda path, blocks, problem: path * (blocks.place > 0)
+    )
 
 
 @pytest.mark.slow

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
+from circssm_jax.analysis.mixing import mixing
 from circssm_jax.circular.angles import wrap
-from circssm_jax.inference.mixing import mixing
 
 
 def chains(memory, seed=0):

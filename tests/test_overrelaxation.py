@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from circssm_jax.inference.overrelaxation import overrelax
+from circssm_jax.kernels.overrelaxation import overrelax
 
 
 def stepped(log_density, starts):

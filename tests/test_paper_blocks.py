@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import circssm_jax as cs
-from circssm_jax.inference.algorithms import make_target
-from circssm_jax.inference.paper import evolution, moves, observation, states, sweep
+from circssm_jax.kernels.supplement import evolution, moves, observation, states, sweep
 from circssm_jax.model.scales import AMPLITUDE, NOISE
 from circssm_jax.model.timeline import lay_out
+from circssm_jax.running.targets import make_target
 from tests import reference
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -5,10 +5,10 @@ import pytest
 
 import circssm_jax as cs
 from circssm_jax.api.planning import make_plan
-from circssm_jax.inference import restarts
-from circssm_jax.inference.run import new_run
 from circssm_jax.model.problem import pose
 from circssm_jax.model.timeline import lay_out
+from circssm_jax.running import restarts
+from circssm_jax.running.run import new_run
 
 NOISE = np.random.default_rng(0).standard_normal(100)
 ROAMING = np.linspace(0, 5, 100) + 0.1 * NOISE

@@ -35,7 +35,7 @@ def test_likelihood_and_draws_match_the_dense_solver(times, sigma):
     rng = np.random.default_rng(1)
     mean, sd = np.array([1, 0.1, 0, 1]), np.array([1, 0.05, 1, 0])
     model = cs.Model.paper(sigma_f=sigma, sigma_eps=0.3, beta_f_mean=mean, beta_f_sd=sd, step=1)
-    regression = pose(model, lay_out(cs.Series(np.zeros(60), times), model)).observation
+    regression = pose(model, lay_out(cs.Series(np.zeros(60), times), model)).regressions[0]
     inputs, seen = np.cumsum(rng.normal(0, 0.4, 60)), rng.uniform(size=60) > 0.2
     rows = reference.h(times, inputs)
     gp = sigma**2 * reference.c(sigma, times, inputs, times, inputs)

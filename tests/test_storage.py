@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import circssm_jax as cs
-from circssm_jax.inference import runner
-from circssm_jax.results import storage
+from circssm_jax.results import container
+from circssm_jax.running import runner
 from tests.conftest import quick_fit
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1.nc"
@@ -71,7 +71,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
             cs.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = storage.FORMAT_VERSION + 1
+        file.attrs["format_version"] = container.FORMAT_VERSION + 1
     with pytest.raises(cs.InputError, match="upgrade"):
         cs.load(path)
     xr.Dataset({"a": ("b", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")

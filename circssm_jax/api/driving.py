@@ -7,13 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+from circssm_jax.analysis.forecasting import prepare_futures
 from circssm_jax.api.progress import progress_bar
 from circssm_jax.errors import ConvergenceWarning
-from circssm_jax.inference.forecasting import prepare_futures
-from circssm_jax.inference.runner import advance
 from circssm_jax.results import storage
 from circssm_jax.results.diagnostics import checked_future, health
 from circssm_jax.results.posterior import Result
+from circssm_jax.running.runner import advance
 
 CHECKPOINT_SECONDS = 10.0
 """The least time between checkpoints. It grows so that they take under 5% of a run."""
@@ -35,9 +35,11 @@ def drive(
     with progress_bar(progress, "compiling") as show:
         chunks = advance(
             runs,
-            judge=lambda index, run: health(replace(results[index], run=run)),
+            judge=lambda index, run: health(replace(results[index], run=run))[0],
             report_smc=lambda share: show(share, "searching for modes"),
-            while_compiling=lambda: prepare_futures(checked_future(results[0])),
+            while_compiling=lambda: prepare_futures(
+                checked_future(results[0]), runs[0].plan.precision
+            ),
         )
         try:
             for runs in chunks:

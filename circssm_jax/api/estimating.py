@@ -7,10 +7,10 @@ import numpy as np
 
 from circssm_jax.data.series import as_series
 from circssm_jax.errors import ConvergenceWarning, InputError, one_of, whole_number
-from circssm_jax.inference import estimation
 from circssm_jax.model.problem import pose, rounding_width
-from circssm_jax.model.specification import SCALE_NAMES, Model, as_model
+from circssm_jax.model.specification import Model, as_model, scale_names
 from circssm_jax.model.timeline import lay_out
+from circssm_jax.running import estimation
 
 _ITERATIONS = {"ml": 1000, "annealing": 150}
 _FEW_EFFECTIVE_DRAWS = 10
@@ -57,6 +57,6 @@ def estimate_scales(
                 ConvergenceWarning,
                 2,
             )
-    names = SCALE_NAMES["f"] + SCALE_NAMES["g"]
+    names = [name for label in model.equations for name in scale_names(label)]
     scales = dict(zip(names, np.exp(log_scales).ravel().tolist(), strict=True))
     return {name: scales[name] for name in model.learned_scales}

@@ -19,13 +19,13 @@ from circssm_jax.circular.angles import TAU
 from circssm_jax.errors import ConvergenceWarning, whole_number
 from circssm_jax.evaluation.leave_one_out import LeaveOneOut, leave_one_out
 from circssm_jax.evaluation.pointwise import pointwise
-from circssm_jax.inference.smc import run_smc
-from circssm_jax.results import arviz_bridge, storage
+from circssm_jax.results import arviz_bridge, container, storage
 from circssm_jax.results.diagnostics import Diagnostics, diagnose, summary_table
 from circssm_jax.results.files import check_writable
 from circssm_jax.results.forecast import Forecast, make_forecast
 from circssm_jax.results.posterior import Result
 from circssm_jax.results.tables import state_table
+from circssm_jax.running.smc import run_smc
 
 
 class Evidence(NamedTuple):
@@ -178,5 +178,5 @@ def warn_if_doubtful(fit: Fit, label: str = "") -> None:
 
 def load(path: str | os.PathLike) -> Fit:
     """Open a fit or a checkpoint written by any release so far."""
-    result = storage.read(Path(path))
+    result = container.read(Path(path), storage.rebuild)
     return Fit(result.series, result.model, result.timeline, result.run)

@@ -14,13 +14,13 @@ from circssm_jax.api.fitted import Fit, load, warn_if_doubtful
 from circssm_jax.api.planning import check_memory, make_plan
 from circssm_jax.data.series import Series, as_series
 from circssm_jax.errors import DataWarning, InputError
-from circssm_jax.inference.algorithms import make_target
-from circssm_jax.inference.run import new_run
-from circssm_jax.inference.seeds import Stream, derived_seed
 from circssm_jax.model.problem import pad, rounding_width
 from circssm_jax.model.specification import Model, as_model
 from circssm_jax.model.timeline import lay_out
 from circssm_jax.results.files import check_writable
+from circssm_jax.running.run import new_run
+from circssm_jax.running.seeds import Stream, derived_seed
+from circssm_jax.running.targets import make_target, problem_in
 
 _PADDING_RATIO = 2  # a series is never padded to more than this many times its length
 
@@ -125,7 +125,7 @@ def _begin(
         message = f"{len(timeline.filled)} steps were inserted into the gaps of {len(series)} rows"
         warnings.warn(f"{message}: consider a longer step, or a shorter range", DataWarning, 3)
     target = make_target(model, timeline, rounding_width(model, series), method, lookup_size)
-    plan = make_plan(getattr(target, "problem", target), method=method, **settings)
+    plan = make_plan(problem_in(target), method=method, **settings)
     return Fit(series, model, timeline, new_run(plan, target))
 
 

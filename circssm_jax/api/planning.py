@@ -1,17 +1,19 @@
 """Turning a user's settings into a checked `Plan`, before anything large is allocated."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from circssm_jax import limits
+from circssm_jax.data.series import Series
 from circssm_jax.errors import InputError, one_of, whole_number
-from circssm_jax.inference.batch import PRECISIONS
-from circssm_jax.inference.run import Plan
-from circssm_jax.inference.samplers import SAMPLERS
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.scales import NOISE
+from circssm_jax.model.specification import Model, as_model
+from circssm_jax.model.timeline import Timeline, lay_out
+from circssm_jax.running.batch import PRECISIONS
+from circssm_jax.running.run import Plan
+from circssm_jax.running.samplers import SAMPLERS
 
 MAX_SWEEPS = 40_000
 """The default budget of an open-ended run, in sweeps a chain."""
@@ -21,6 +23,12 @@ _WARMUP = {"auto": 400, "paper": 2000}
 _PAPER_DRAWS, _PAPER_THIN = 1000, 4
 _SHORTEST_WARMUP_WITH_SMC = 200
 _LONG_SERIES = 2000
+
+
+def prepare_model(series: Series, model: Model | None) -> tuple[Model, Timeline]:
+    """The model that the sampler will take for this series, and the series in its time."""
+    model = as_model(model)
+    return model, lay_out(series, model)
 
 
 def make_plan(
@@ -39,7 +47,7 @@ def make_plan(
     one_of("method", method, SAMPLERS)
     one_of("precision", precision, PRECISIONS)
     if precision == "float32":
-        _check_single_precision(problem, method)
+        check_precision(problem, method, "use 'float64'")
     chains = whole_number("chains", chains, most=limits.CHAINS)
     warmup = _WARMUP[method] if warmup is None else whole_number("warmup", warmup, least=0)
     if draws is None and method == "paper":  # waiting for it to converge would be in vain
@@ -56,14 +64,15 @@ def make_plan(
         may_use_smc=method == "auto"
         and not problem.anchored
         and warmup >= _SHORTEST_WARMUP_WITH_SMC,
-        most_batches=6 if len(problem.y) <= _LONG_SERIES else 4,
+        most_batches=6 if problem.steps <= _LONG_SERIES else 4,
     )
     sweeps = max(plan.warmup + plan.most_draws * plan.thin, plan.max_sweeps)
     whole_number("the number of sweeps", sweeps, most=_MOST_SWEEPS)
     return plan
 
 
-def _check_single_precision(problem: Problem, method: str) -> None:
+def check_precision(problem: Problem, method: str, advice: str) -> None:
+    """Refuse what float32 cannot serve."""
     reason = None
     if method == "paper":
         reason = "the paper's matrices are singular to rounding"
@@ -73,13 +82,13 @@ def _check_single_precision(problem: Problem, method: str) -> None:
         if reach.max() > 100 * noise or noise < 0.01:
             reason = "the noise is too small beside the trend or the priors of β"
     if reason:
-        raise InputError(f"precision='float32' cannot serve here, as {reason}: use 'float64'")
+        raise InputError(f"precision='float32' cannot serve here, as {reason}: {advice}")
 
 
-def check_memory(plan: Plan, problems: Sequence[Any]) -> None:
+def check_memory(plan: Plan, problems: Sequence[Problem]) -> None:
     """Refuse a plan whose kept draws would not fit within the stated limit."""
     values = sum(
-        len(problem.y) * (1 + sum(regression.form.gp for regression in problem.regressions)) + 60
+        problem.steps * (1 + sum(regression.form.gp for regression in problem.regressions)) + 60
         for problem in problems
     )
     needed = 8 * values * plan.chains * plan.most_draws

@@ -9,12 +9,13 @@ from circssm_jax import limits
 from circssm_jax.circular.angles import wrap
 from circssm_jax.data.series import Series
 from circssm_jax.errors import whole_number
-from circssm_jax.inference.batch import run_jobs
-from circssm_jax.inference.seeds import Stream, seed_key, typed
+from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem, pose
-from circssm_jax.model.simulation import Position, sample_prior, study_series
-from circssm_jax.model.specification import SCALE_NAMES, Model, as_model
+from circssm_jax.model.simulation import sample_prior, study_series
+from circssm_jax.model.specification import Model, as_model, scale_names
 from circssm_jax.model.timeline import lay_out
+from circssm_jax.running.batch import run_jobs
+from circssm_jax.running.seeds import Stream, seed_key, typed
 from circssm_jax.xla import light_key
 
 
@@ -62,13 +63,13 @@ def simulate(
     blank = Series.from_values(np.full(length, np.nan), times=times, covariates=covariates)
     timeline = lay_out(blank, model)
     job = (seed_key(seed, Stream.SIMULATION), pose(model, timeline))
-    ((position, y),) = run_jobs(_draw, [job])
+    ((position, (y,)),) = run_jobs(_draw, [job])
     if isinstance(model.rounding, float) and model.rounding > 0:
         y = wrap(np.round(y / model.rounding) * model.rounding)
     truth = {"x0": float(position.x[0])}
     for (letter, equation), own in zip(model.equations.items(), position.parameters, strict=True):
         truth[f"beta_{letter}"] = own.beta
-        scales = zip(SCALE_NAMES[letter], equation.scales, np.exp(own.log_scales), strict=True)
+        scales = zip(scale_names(letter), equation.scales, np.exp(own.log_scales), strict=True)
         truth |= {name: float(value) for name, scale, value in scales if scale is not None}
     series = Series(y[timeline.rows], blank.times, name="y", covariates=blank.covariates)
     return Simulation(series, position.x[1:][timeline.rows], truth)

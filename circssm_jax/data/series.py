@@ -1,7 +1,7 @@
 """`Series`: angles in time order, with what is known about them."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from circssm_jax.circular.angles import TAU, wrap
 from circssm_jax.circular.summaries import direction
+from circssm_jax.data.signals import Signal
 from circssm_jax.data.steps import as_times, describe_step, parse_step, usual_step
 from circssm_jax.data.units import DEGREES, RADIANS, Units, parse_units
 from circssm_jax.errors import InputError
@@ -31,6 +32,10 @@ class Series:
         covariates: name to one value for each angle; circular ones in radians.
         notes: what was assumed while reading.
         missing: how many values were found missing on reading, by reason.
+        speed: one for each angle, NaN where missing; or None.
+        others: the further signals by name: angles, a known state, linear readings and counts.
+        has_angles: False if `angles` is only a placeholder, as no reading is an angle.
+        timezone: the zone of days and hours, in which `times` are shown. They are held in UTC.
     """
 
     angles: np.ndarray
@@ -40,22 +45,36 @@ class Series:
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     missing: Mapping[str, int] = field(default_factory=dict)
+    speed: np.ndarray | None = None
+    others: Mapping[str, Signal] = field(default_factory=dict)
+    has_angles: bool = True
+    timezone: str | None = None
 
     def __post_init__(self) -> None:
         angles = wrap(as_numbers(self.angles, "the angles"))
-        covariates = {
-            str(name): as_numbers(values, f"covariate {name!r}", len(angles))
+        count, order = len(angles), slice(None)
+        settled: dict[str, Any] = {"units": parse_units(self.units)}
+        if self.times is not None:
+            times = as_times(self.times, count)
+            order = np.argsort(times, kind="stable")  # type: ignore[assignment]
+            settled["times"] = times[order]
+        if self.speed is not None:
+            speed = as_numbers(self.speed, "the speeds", count)[order]
+            settled["speed"] = np.where(speed < 0, np.nan, speed)
+        settled["angles"], settled["others"] = angles[order], {}
+        settled["covariates"] = {
+            str(name): as_numbers(values, f"covariate {name!r}", count)[order]
             for name, values in self.covariates.items()
         }
-        if self.times is not None:
-            times = as_times(self.times, len(angles))
-            order = np.argsort(times, kind="stable")
-            angles = angles[order]
-            covariates = {name: values[order] for name, values in covariates.items()}
-            object.__setattr__(self, "times", times[order])
-        object.__setattr__(self, "angles", angles)
-        object.__setattr__(self, "covariates", covariates)
-        object.__setattr__(self, "units", parse_units(self.units))
+        for name, signal in self.others.items():
+            if name == self.name:
+                raise InputError(f"column {name!r} is named twice")
+            values = as_numbers(signal.values, f"signal {name!r}", count)
+            signal._replace(values=values).check(name)
+            values = (wrap(values) if signal.circular else values)[order]
+            settled["others"][str(name)] = signal._replace(values=values)
+        for name, value in settled.items():
+            object.__setattr__(self, name, value)
 
     @classmethod
     def from_values(
@@ -101,13 +120,37 @@ class Series:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Series":
         """The rows in a slice or a mask, as a series."""
+        return self._from_columns(lambda column: column(self)[rows])
+
+    def joined(self, *later: "Series") -> "Series":
+        """This series followed by others that have the same columns."""
+        return self._from_columns(lambda column: np.concatenate([*map(column, (self, *later))]))
+
+    def _from_columns(self, make: Callable[[Callable[[Any], Any]], np.ndarray]) -> "Series":
+        """A series like this, whose every column is `make(what takes it from a series)`."""
+
+        def signal(name: str) -> Signal:
+            return self.others[name]._replace(values=make(lambda one: one.others[name].values))
+
+        def covariate(name: str) -> np.ndarray:
+            return make(lambda one: one.covariates[name])
+
         return dataclasses.replace(
             self,
-            angles=self.angles[rows],
-            times=None if self.times is None else self.times[rows],
-            covariates={name: values[rows] for name, values in self.covariates.items()},
+            angles=make(lambda one: one.angles),
+            times=None if self.times is None else make(lambda one: one.times),
+            speed=None if self.speed is None else make(lambda one: one.speed),
+            covariates={name: covariate(name) for name in self.covariates},
+            others={name: signal(name) for name in self.others},
             missing={},
         )
+
+    @property
+    def signals(self) -> dict[str, Signal]:
+        """Every channel of readings by name, led by `angles` if there are any."""
+        return ({self.name: Signal("angle", self.angles)} if self.has_angles else {}) | {
+            **self.others
+        }
 
     def __repr__(self) -> str:
         return self.describe()
@@ -129,10 +172,11 @@ class Series:
         return float(np.radians(_FINEST_RESOLUTION))
 
     def equals(self, other: "Series") -> bool:
-        """Whether both have the same angles, times and covariates."""
+        """Whether both have the same readings, times and covariates."""
 
         def frame(series: Series) -> pd.DataFrame:
-            return pd.DataFrame({"": series.angles, **series.covariates}, series.times)
+            others = {f"signal {name}": one.values for name, one in series.others.items()}
+            return pd.DataFrame({"": series.angles, **series.covariates, **others}, series.times)
 
         return frame(self).equals(frame(other))
 
@@ -231,6 +275,6 @@ def as_series(data: Any, units: Any = None, times: Any = None, covariates: Any =
         data = dataclasses.replace(data, covariates={**data.covariates, **dict(covariates)})
     if not len(data):
         raise InputError("the series is empty")
-    if np.isnan(data.angles).all():
+    if data.has_angles and np.isnan(data.angles).all():
         raise InputError(f"all {len(data)} values of the series are missing")
     return data

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +10,15 @@ from scipy.special import logsumexp, softmax
 from circssm_jax.circular import grids
 from circssm_jax.circular.angles import TAU
 from circssm_jax.data.series import Series
-from circssm_jax.errors import ConvergenceWarning, whole_number
+from circssm_jax.errors import ConvergenceWarning, InputError, whole_number
 from circssm_jax.evaluation.pointwise import Pointwise, grid_size, pointwise
-from circssm_jax.inference.run import PER_STEP, Draws, Run, new_run
-from circssm_jax.inference.runner import complete
-from circssm_jax.inference.seeds import Stream, derived_seed
 from circssm_jax.results.arviz_bridge import pareto_smooth
 from circssm_jax.results.posterior import Result
 from circssm_jax.results.tables import time_column, write_region
+from circssm_jax.running.run import Draws, Run, is_per_step, new_run
+from circssm_jax.running.runner import complete
+from circssm_jax.running.seeds import Stream, derived_seed
+from circssm_jax.running.targets import with_problem
 
 MAX_PARETO_K = 0.7
 
@@ -81,12 +81,11 @@ class LeaveOneOut:
 def _refit_without(result: Result, step: int) -> Run:
     """A short run from where the fit's chains stand, with one reading withheld."""
     run, problem = result.run, result.run.problem
-    observed: Any = problem.observed & (np.arange(len(problem.y)) != step)
-    target = problem._replace(observed=observed)
-    if run.plan.method == "paper":
-        target = run.target._replace(problem=target)
-    states = run.states[:4]
-    seed = derived_seed(run.plan.seed, Stream.REFIT, step)
+    first, *others = problem.channels
+    first = first._replace(observed=first.observed & (np.arange(problem.steps) != step))
+    target = with_problem(run.target, problem._replace(channels=(first, *others)))
+    states = run.states[:: max(len(run.states) // 4, 1)][:4]
+    seed = derived_seed(result.seed, Stream.REFIT, step)
     plan = run.plan._replace(
         chains=len(states),
         warmup=100,
@@ -94,6 +93,7 @@ def _refit_without(result: Result, step: int) -> Run:
         thin=2,
         seed=seed,
         may_use_smc=False,
+        groups=0,
     )
     return new_run(plan, target, states)
 
@@ -102,24 +102,26 @@ def _at_step(result: Result, draws: Draws, step: int, size: int) -> Pointwise:
     """`pointwise` for one step, which needs only its neighbours."""
     start, stop = max(step - 1, 0), min(step + 2, len(result.timeline))
     near = {
-        name: values[:, :, start : stop + (name == "states")] if name in PER_STEP else values
+        name: values[:, :, start : stop + (name == "states")] if is_per_step(name) else values
         for name, values in draws.items()
     }
     problem = result.problem(result.timeline.part(start, stop))
-    local = pointwise(near, problem, result.run.plan.seed, size)
+    local = pointwise(near, problem, derived_seed(result.seed, Stream.POINTWISE, step), size)
     return Pointwise(*(values[:, step - start] for values in local))
 
 
 def leave_one_out(result: Result, exact: bool, max_refits: int) -> LeaveOneOut:
     """Importance sampling where the Pareto k allows, and refits where it does not."""
+    if not result.series.has_angles:
+        raise InputError("leave-one-out is for angles: for other channels use to_arviz()")
     max_refits = whole_number("max_refits", max_refits, least=0)
-    problem, rows, seed = result.problem(), result.timeline.rows, result.run.plan.seed
+    problem, rows, seed = result.problem(), result.timeline.rows, result.seed
     chains, length = result.draws["states"].shape[:2]
     stride = min(-(-chains * length // _MOST_DRAWS), length)
     size = grid_size(result.draws, problem)
     thinned = {name: values[:, ::stride] for name, values in result.draws.items()}
     local = Pointwise(*(values.T[rows] for values in pointwise(thinned, problem, seed, size)))
-    seen = np.isfinite(result.series.angles)
+    seen = np.asarray(problem.channels[0].observed)[rows]
     log_weights, pareto_k = pareto_smooth(np.where(seen[:, None], local.log_likelihood, 0))
 
     def summarise(one: Pointwise, log_weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

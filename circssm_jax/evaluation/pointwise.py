@@ -1,8 +1,9 @@
 """Each reading's likelihood with its own state integrated out.
 
-Given its neighbours and the parameters, x_t has a one-dimensional "cavity" distribution that does
-not involve y_t. Averaging over it on a grid gives importance weights that are far tamer than
-those from a sampled x_t, and drawing from it gives leave-one-out draws of x_t and y_t.
+Given its neighbours, the parameters and the other channels, x_t has a one-dimensional "cavity"
+distribution that does not involve y_t. Averaging over it on a grid gives importance weights that
+are far tamer than those from a sampled x_t, and drawing from it gives leave-one-out draws of x_t
+and y_t.
 """
 
 from typing import NamedTuple
@@ -11,106 +12,83 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import logsumexp
 
+from circssm_jax.analysis.draws import Draw, each_in_block, log_scales_of, over_draws
 from circssm_jax.circular.angles import TAU, wrap
 from circssm_jax.circular.wrapped_normal import pick
-from circssm_jax.inference.batch import run_jobs
-from circssm_jax.inference.forecasting import log_scales_of
-from circssm_jax.inference.run import Draws
-from circssm_jax.inference.seeds import Stream, seed_key, typed
-from circssm_jax.model import volatility
+from circssm_jax.model.noise import output_density
 from circssm_jax.model.problem import Problem
-from circssm_jax.model.regression import curve_from_paths, noise_density, output_density
-from circssm_jax.model.simulation import observe
-from circssm_jax.xla import light_key
-
-_BLOCK = 50
+from circssm_jax.model.regression import EVOLUTION
+from circssm_jax.running.run import Draws
+from circssm_jax.running.seeds import Stream
 
 
 class Pointwise(NamedTuple):
-    """Arrays over (draw, step), the draws of all chains in a row."""
+    """Arrays over (draw, step), the draws of all chains in a row, for the first channel."""
 
     log_likelihood: np.ndarray
     x: np.ndarray
     y: np.ndarray
 
 
-class _Draw(NamedTuple):
-    states: Array
-    betas: tuple[Array, Array]
-    paths: tuple[Array, Array]
-    log_scales: Array
-    volatility: Array
-
-
-def _one_draw(key: Array, draw: _Draw, problem: Problem, offsets: Array) -> tuple[Array, ...]:
-    problem = volatility.given(problem, draw.volatility)
-    observation, evolution = problem.regressions
-    reading, motion = (
-        curve_from_paths(regression, draw.betas[i], draw.paths[i], draw.log_scales[i])
-        for i, regression in enumerate(problem.regressions)
-    )
-    x, width = draw.states, TAU / len(offsets)
-    nodes = observation.form.degree * problem.y + offsets[:, None]
+def _one_draw(key: Array, draw: Draw, problem: Problem, offsets: Array) -> tuple[Array, ...]:
+    every, evolution, lone = draw.curves(problem), problem.evolution, problem.lone_angle
+    x, width, motion = draw.states, TAU / len(offsets), every[EVOLUTION]
+    # Another channel may be far narrower than the grid, but a grid through x_t cannot miss it.
+    centre = lone.regression.form.degree * lone.y if lone else x[1:]
+    nodes = centre + offsets[:, None]
     arriving = output_density(evolution, motion, x[:-1], nodes)
     following = jax.tree.map(lambda values: jnp.roll(values, -1, axis=-1), motion)
     leaving = output_density(evolution, following, nodes, jnp.roll(x[1:], -1))
-    cavity = arriving * leaving.at[:, -1].set(1)
-    cavity /= cavity.sum(axis=0)
-    if problem.anchored:
+    each = jnp.stack(
+        [c.log_density(own, nodes) for c, own in zip(problem.channels, every, strict=False)]
+    )
+    if lone and problem.anchored:
         # It integrates to 1 over x, which keeps it right when it is thinner than the grid.
-        emission = noise_density(observation, reading.variances, offsets[:, None])
-        emission /= emission.sum(axis=0) * width
-    else:
-        emission = output_density(observation, reading, nodes, problem.y)
+        each -= logsumexp(each, axis=1, keepdims=True) + jnp.log(width)
+    dynamics = jnp.log(arriving) + jnp.log(leaving).at[:, -1].set(0)
+    cavities = jax.nn.log_softmax(dynamics + each.sum(axis=0) - each, axis=1)
     state_key, reading_key = jax.random.split(key)
-    choice, place = jax.random.uniform(state_key, (2, len(problem.y)))
-    state = wrap(nodes[0] + width * (pick(choice, cavity) + place - 0.5))
-    likelihood = (cavity * emission).sum(axis=0)
-    return jnp.log(likelihood), state, observe(reading_key, observation, reading, state)
+    choice, place = jax.random.uniform(state_key, (2, problem.steps))
+    state = wrap(centre + width * (pick(choice, jnp.exp(cavities[0])) + bool(lone) * (place - 0.5)))
+    reading = problem.channels[0].sample(reading_key, every[0], state)
+    return logsumexp(cavities + each, axis=1), state, reading
 
 
-def _block(key: Array, draws: _Draw, problem: Problem, offsets: Array) -> tuple[Array, ...]:
-    keys = jax.random.split(light_key(typed(key)), _BLOCK)
-    return jax.lax.map(lambda row: _one_draw(row[0], row[1], problem, offsets), (keys, draws))
+def _block(key: Array, block: Draw, problem: Problem, offsets: Array) -> tuple[Array, ...]:
+    return each_in_block(lambda key, draw: _one_draw(key, draw, problem, offsets), key, block)
 
 
 def grid_size(draws: Draws, problem: Problem) -> int:
     """Enough points to resolve the narrowest factor of the integrand."""
     noise, _, _, tails = np.moveaxis(np.exp(log_scales_of(draws, problem)), -1, 0)
     heavy = [regression.form.heavy for regression in problem.regressions]
-    reading, motion = np.moveaxis(noise / (1 + tails * heavy), -1, 0)
+    reading, *_, motion = np.moveaxis(noise / (1 + tails * heavy), -1, 0)
     narrowest = motion * np.sqrt(problem.evolution.span.min())
     if problem.volatile:
         calmest = np.exp(np.quantile(draws["volatility"], 0.1))
         reading, narrowest = reading * calmest, narrowest * calmest
-    if not problem.anchored:
+    if not (problem.anchored and problem.lone_angle):
         slope = np.linalg.norm(draws["beta_f"][..., 2:], axis=-1) + 1
         narrowest = np.minimum(narrowest, reading / slope)
     needed = 0.8 * TAU / np.quantile(narrowest, 0.1)
     return int(np.clip(2 ** np.ceil(np.log2(needed)), 64, 1024))
 
 
+def _integrated(draws: Draws, problem: Problem, seed: int, size: int | None) -> tuple:
+    size = size or grid_size(draws, problem)
+    return over_draws(
+        _block, draws, problem, (seed, Stream.POINTWISE), np.arange(size) * TAU / size
+    )
+
+
 def pointwise(draws: Draws, problem: Problem, seed: int, size: int | None = None) -> Pointwise:
     """Integrate each state out of each draw, on a grid of `size` points."""
-    shape = draws["states"].shape[:2]
-    total, size = shape[0] * shape[1], size or grid_size(draws, problem)
-    no_paths = np.broadcast_to(np.float32(0), (*shape, len(problem.y), 2))
-    fields = (
-        draws["states"],
-        (draws["beta_f"], draws["beta_g"]),
-        (draws.get("paths_f", no_paths), draws.get("paths_g", no_paths)),
-        log_scales_of(draws, problem),
-        draws.get("volatility", np.zeros((*shape, 0))),
-    )
-    offsets = np.arange(size) * (TAU / size)
+    log_likelihood, x, y = _integrated(draws, problem, seed, size)
+    return Pointwise(log_likelihood[:, 0], x, y)
 
-    def job(index: int) -> tuple:
-        rows = np.minimum(index * _BLOCK + np.arange(_BLOCK), total - 1)
-        block = jax.tree.map(
-            lambda values: values[np.unravel_index(rows, shape)].astype(float), fields
-        )
-        return seed_key(seed, Stream.POINTWISE, index), _Draw(*block), problem, offsets
 
-    results = run_jobs(_block, [job(index) for index in range(-(-total // _BLOCK))])
-    return Pointwise(*(np.concatenate(parts)[:total] for parts in zip(*results, strict=True)))
+def log_likelihoods(draws: Draws, problem: Problem) -> np.ndarray:
+    """(draw, channel, step): `pointwise`'s log likelihood for every channel."""
+    return _integrated(draws, problem, 0, None)[0]

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from circssm_jax.analysis.forecasting import simulate_futures
 from circssm_jax.data.series import Series
 from circssm_jax.data.units import Units
 from circssm_jax.errors import InputError
 from circssm_jax.evaluation.baselines import BASELINES, History
 from circssm_jax.evaluation.scores import coverage, score, standard_error
-from circssm_jax.inference.forecasting import simulate_futures
-from circssm_jax.inference.run import Plan, new_run
-from circssm_jax.inference.runner import complete
-from circssm_jax.inference.seeds import Stream, derived_seed
 from circssm_jax.model.problem import pose, rounding_width
 from circssm_jax.model.simulation import future_weights
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.results.forecast import mixture_density, repeats_for
 from circssm_jax.results.tables import time_column
+from circssm_jax.running.run import Plan, new_run
+from circssm_jax.running.runner import complete
+from circssm_jax.running.seeds import Stream, derived_seed
 
 _BATCH = 64
 _LEAST_READINGS = 5
@@ -134,7 +134,7 @@ def run_backtest(
             runs.append(
                 new_run(plan._replace(seed=seed), pose(model, whole.part(0, train), rounding))
             )
-            unseen = replace(whole, angles=np.full(len(whole), np.nan))
+            unseen = replace(whole, readings={whole.name: np.full(len(whole), np.nan)})
             futures.append(pose(model, unseen.part(train - 1, len(whole)), rounding))
             histories.append(History(past.angles, whole.times, periods, past.resolution))
 
@@ -145,7 +145,7 @@ def run_backtest(
             batch, complete(runs, progress), futures, histories, strict=True
         ):
             repeats = repeats_for(plan.chains * run.kept, horizon)
-            simulated = simulate_futures(run.draws, ahead, run.plan.seed, repeats)
+            simulated = simulate_futures(run.draws, ahead, (run.plan.seed, 0), repeats)
             densities = {"model": mixture_density(simulated, future_weights(ahead))}
             densities |= {name: baseline(history) for name, baseline in BASELINES.items()}
             readings = timeline.angles[origin : origin + horizon]

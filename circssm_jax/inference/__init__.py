@@ -1,1 +1,1 @@
-"""The samplers, the runner that drives them, and estimates built on them."""
+"""The path under which release 0.1 showed `mixing`."""

@@ -1,11 +1,10 @@
 """`Equation`: the specification of one wrapped Gaussian-process regression."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from circssm_jax.errors import InputError, one_of, positive_number
-from circssm_jax.model.priors import Normal, Scale, as_scale
+from circssm_jax.errors import InputError, one_of, positive_number, whole_number
+from circssm_jax.model.priors import Normal, Scale, as_periods, as_scale, listed
 
 SCALES = ("noise", "amplitude", "time_scale", "tails")
 PAPER_TERMS = ("intercept", "trend", "cos", "sin")
@@ -20,8 +19,9 @@ class Equation:
 
         output = degree·z + h(t, z)'β + a(t) cos z + b(t) sin z + noise   (mod 2π)
 
-    A model has two: the observation (z = x_t) and the evolution (z = x_{t-1}). Angles are in
-    radians and times in steps. Each scale is a number, which fixes it, or a prior.
+    A model has one for each channel of readings (z = x_t) and one for the evolution
+    (z = x_{t-1}). Angles are in radians and times in steps. Each scale is a number, which fixes
+    it, or a prior.
 
     Attributes:
         noise: the sd of the noise (σ_ε or σ_η).
@@ -38,6 +38,9 @@ class Equation:
         circular_covariates: names of angles; their cosines and sines are features.
         feature_sd: each feature enters three times, multiplied by 1, cos z and sin z, with
             coefficients that are normal about 0 with this sd.
+        harmonics: above 1, adds cos kz and sin kz for each k from 2 up to this.
+        harmonic_sd: their coefficients are normal about 0 with this sd, divided by k.
+        speed_power: the noise's sd is multiplied by (usual speed / speed) to this power.
     """
 
     noise: Scale
@@ -53,6 +56,9 @@ class Equation:
     covariates: tuple[str, ...] = ()
     circular_covariates: tuple[str, ...] = ()
     feature_sd: float = 0.3
+    harmonics: int = 1
+    harmonic_sd: float = 0.3
+    speed_power: float = 0.0
 
     def __post_init__(self) -> None:
         def settle(name: str, value: Any) -> None:
@@ -68,12 +74,13 @@ class Equation:
         for name in PAPER_TERMS:
             if not isinstance(getattr(self, name), Normal):
                 settle(name, Normal(getattr(self, name)))
-        settle("periods", tuple(positive_number("a period", p) for p in _listed(self.periods)))
-        if any(period < 2 for period in self.periods):
-            raise InputError(f"periods are counted in steps and must be 2 or more: {self.periods}")
-        settle("covariates", tuple(map(str, _listed(self.covariates))))
-        settle("circular_covariates", tuple(map(str, _listed(self.circular_covariates))))
+        settle("periods", as_periods(self.periods))
+        settle("covariates", tuple(map(str, listed(self.covariates))))
+        settle("circular_covariates", tuple(map(str, listed(self.circular_covariates))))
         settle("feature_sd", positive_number("feature_sd", self.feature_sd))
+        settle("harmonics", whole_number("harmonics", self.harmonics, most=16))
+        settle("harmonic_sd", positive_number("harmonic_sd", self.harmonic_sd))
+        settle("speed_power", positive_number("speed_power", self.speed_power, or_zero=True))
         if len(set(self.terms)) < len(self.terms):
             raise InputError("a period or a covariate is listed twice")
 
@@ -87,12 +94,14 @@ class Equation:
     def terms(self) -> tuple[str, ...]:
         """The name of each component of β; the paper's four come first."""
         added = (f"[{name}]{carrier}" for name in self.features for carrier in CARRIERS)
-        return (*PAPER_TERMS, *added)
+        waves = (f"{wave} {k}z" for k in range(2, self.harmonics + 1) for wave in ("cos", "sin"))
+        return (*PAPER_TERMS, *added, *waves)
 
     @property
     def coefficients(self) -> tuple[Normal, ...]:
         """The prior of each component of β."""
         added = [Normal(0, self.feature_sd)] * (len(CARRIERS) * len(self.features))
+        added += [Normal(0, self.harmonic_sd / (k // 2)) for k in range(4, 2 * self.harmonics + 2)]
         return (self.intercept, self.trend, self.cos, self.sin, *added)
 
     @property
@@ -109,10 +118,5 @@ class Equation:
     def is_papers(self) -> bool:
         """Whether this is the paper's form, with none of the generalisations."""
         plain = self.degree == 0 and self.time_scale is None and self.tails is None
+        plain = plain and self.harmonics == 1 and not self.speed_power
         return plain and self.amplitude is not None and not self.features
-
-
-def _listed(value: Any) -> tuple[Any, ...]:
-    if value is None:
-        return ()
-    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)

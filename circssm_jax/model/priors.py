@@ -1,9 +1,10 @@
 """Priors. Wherever a scale takes a prior, a plain number fixes it instead."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from circssm_jax.errors import InputError, finite_number, positive_number
+from circssm_jax.errors import InputError, finite_number, positive_number, whole_number
 
 
 @dataclass(frozen=True)
@@ -68,3 +69,42 @@ def as_scale(name: str, value: Any) -> Scale:
     if not 1e-8 <= number <= 1e8:
         raise InputError(f"{name} must lie between 1e-8 and 1e8, not {value!r}")
     return number
+
+
+@dataclass(frozen=True)
+class Habits:
+    """A station's habits: terms of the evolution that `train` learns and `fit` cannot sample.
+
+    The state's steps lean toward the directions usual for the hour and season, and sometimes
+    jump to them. A small network of earlier readings and speeds sets the size of the steps, the
+    lean and the jumps.
+
+    Attributes:
+        periods: cycles in steps, such as a tide's. Those of the day and the year come from the
+            time stamps. None searches the readings for others.
+        width: the network's hidden units. None follows the amount of data.
+    """
+
+    periods: tuple[float, ...] | None = None
+    width: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.periods is not None:
+            object.__setattr__(self, "periods", as_periods(self.periods))
+        if self.width is not None:
+            object.__setattr__(self, "width", whole_number("width", self.width, most=1024))
+
+
+def listed(value: Any) -> tuple[Any, ...]:
+    """None, one value or several, as a tuple."""
+    if value is None:
+        return ()
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+
+
+def as_periods(value: Any) -> tuple[float, ...]:
+    """Periods in steps, checked."""
+    periods = tuple(positive_number("a period", period) for period in listed(value))
+    if any(period < 2 for period in periods):
+        raise InputError(f"periods are counted in steps and must be 2 or more: {periods}")
+    return periods

@@ -1,4 +1,4 @@
-"""The wrapped Gaussian-process regression, which is both observation and evolution.
+"""The wrapped Gaussian-process regression, which serves every channel and the evolution.
 
 As cos(z - z') = cos z cos z' + sin z sin z', the paper's process is exactly
 h(t, z)'β + a(t) cos z + b(t) sin z with independent paths a and b. Given the parameters, the
@@ -7,6 +7,7 @@ mean at each step is therefore a `Curve` in z with three coefficients.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,11 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax.circular import elementary, wrapped_normal
+from circssm_jax.circular import elementary
 from circssm_jax.circular.angles import TAU
 from circssm_jax.model import knots, scales
 from circssm_jax.model.equation import Equation
 from circssm_jax.model.scales import AMPLITUDE, NOISE, TAILS, TIME_SCALE, ScalePrior
+from circssm_jax.model.sensors import Step
+from circssm_jax.model.specification import channel_label
 from circssm_jax.model.timeline import Timeline
 
 # Three normals, and a rare wild value: a normal so wide that it is uniform to 1e-10. Without
@@ -27,6 +30,10 @@ from circssm_jax.model.timeline import Timeline
 TAIL_WEIGHTS = (0.45, 0.45, 0.099, 0.001)
 _TAIL_POWERS = (-1, 0, 1)
 _WILD_VARIANCE = 50.0
+_SLOWEST = 0.1  # speeds count as higher by this share of the usual one, so that calm is finite
+
+EVOLUTION = -1
+"""The evolution's slot, after those of the channels."""
 
 
 class Form(NamedTuple):
@@ -41,11 +48,36 @@ class Form(NamedTuple):
     learned: tuple[bool, ...]
     trend: bool  # the slope is free, and aliased
     bare: bool  # the mean is degree·z and nothing else
+    kind: str  # what the outputs are: a channel's kind, or "evolution"
+    slot: int  # its place among a problem's regressions
+    carriers: tuple[int, ...]  # which of 1, cos z, sin z, cos 2z, ... each coefficient multiplies
+    parallel: bool = False  # whether recursions over time take their parallel form
+
+    @property
+    def label(self) -> str:
+        """What the names of its unknowns end in: "f", "f2", ... for a channel, or "g"."""
+        return "g" if self.slot == EVOLUTION else channel_label(self.slot)
+
+    @property
+    def wrapped(self) -> bool:
+        """Whether the outputs are angles."""
+        return self.kind not in ("linear", "count")
+
+    @property
+    def restless(self) -> bool:
+        """Whether the volatility multiplies its noise."""
+        return self.kind in ("angle", "evolution")
+
+    @property
+    def follows(self) -> bool:
+        """Whether the output is ±z, give or take a bend."""
+        return self.wrapped and self.degree != 0
 
     @property
     def aliased(self) -> tuple[bool, bool]:
         """Whether adding 2π to the intercept, and to the slope, changes nothing."""
-        return self.regular or self.degree != 1, self.regular
+        whole = self.regular or self.degree != 1 or self.slot != EVOLUTION
+        return self.wrapped and whole, self.wrapped and self.regular
 
     @property
     def weights(self) -> tuple[float, ...]:
@@ -70,9 +102,8 @@ class Regression:
 
     @property
     def carriers(self) -> np.ndarray:
-        """(p, 3): whether each coefficient multiplies 1, cos z or sin z."""
-        added = (self.features.shape[-1] - 4) // 3
-        return np.eye(3)[[0, 0, 1, 2] + [0, 1, 2] * added]
+        """(p, waves): whether each coefficient multiplies 1, cos z, sin z, cos 2z and so on."""
+        return np.eye(max(self.form.carriers) + 1)[list(self.form.carriers)]
 
     def given_beta(self, beta: Array) -> "Regression":
         """The regression with its coefficients fixed."""
@@ -94,6 +125,7 @@ class Curve(NamedTuple):
     cos: Array  # (T,)
     sin: Array  # (T,)
     variances: Array  # (components, T), or (components, 1) if constant
+    higher: Array  # (waves, T): the coefficients of cos 2z, sin 2z, cos 3z and so on
 
     def spelled_out(self) -> "Curve":
         """The curve with variances for every step."""
@@ -101,21 +133,35 @@ class Curve(NamedTuple):
         return self._replace(variances=jnp.broadcast_to(self.variances, shape))
 
 
+def log_speed(timeline: Timeline) -> np.ndarray:
+    """The log of each step's speed over the usual one; 0 where it is not known."""
+    return np.nan_to_num(np.log((timeline.speed + _SLOWEST) / (1 + _SLOWEST)))
+
+
 def lay_regression(
-    equation: Equation, timeline: Timeline, *, evolves: bool, rounding: float = 0.0
+    equation: Equation,
+    timeline: Timeline,
+    slot: int = EVOLUTION,
+    kind: str = "evolution",
+    rounding: float = 0.0,
+    steps: Sequence[Step] = (),
 ) -> Regression:
     """The arrays of `equation` over `timeline`. An evolution scales with the step length."""
     times, values = timeline.times, timeline.covariates
     angles = [TAU * times / period for period in equation.periods]
     angles += [values[name] for name in equation.circular_covariates]
-    added = [wave(angle) for angle in angles for wave in (np.cos, np.sin)]
+    added = [part(angle) for angle in angles for part in (np.cos, np.sin)]
     added += [values[name] for name in equation.covariates]
     ones = np.ones_like(times)
-    features = np.stack([ones, times, ones, ones, *(f for f in added for _ in range(3))], axis=1)
-    span = ones  # SMC blurs single readings
-    if evolves:
+    higher = range(3, 2 * equation.harmonics + 1)
+    columns = [ones, times, ones, ones, *(f for f in added for _ in range(3))]
+    columns += [ones] * len(higher) + [ones * (times >= step.time) for step in steps]
+    features = np.stack(columns, axis=1)
+    span = np.exp(-2 * equation.speed_power * log_speed(timeline))
+    if slot == EVOLUTION:
         span = ones[:1] if timeline.regular else np.diff(times, prepend=times[0] - 1)
-    mean, sd = np.array([(prior.mean, prior.sd) for prior in equation.coefficients]).T
+    priors = (*equation.coefficients, *(step.size for step in steps))
+    mean, sd = np.array([(prior.mean, prior.sd) for prior in priors]).T
     gp = equation.amplitude is not None
     form = Form(
         degree=equation.degree,
@@ -127,8 +173,11 @@ def lay_regression(
         learned=equation.learned,
         trend=timeline.regular and equation.trend.sd > 0,
         bare=not (gp or mean.any() or sd.any()),
+        kind=kind,
+        slot=slot,
+        carriers=(0, 0, 1, 2, *(0, 1, 2) * len(added), *higher, *(0,) * len(steps)),
     )
-    pace = ones * span if equation.degree == 1 else ones
+    pace = ones * span if equation.degree == 1 and slot == EVOLUTION else ones
     arrays = (times, features, pace, span, mean, sd, scales.scale_prior(equation), rounding)
     return Regression(form, *jax.tree.map(np.asarray, arrays))
 
@@ -183,10 +232,11 @@ def gp_paths(regression: Regression, parameters: Parameters) -> Array:
 
 def curve_from_paths(regression: Regression, beta: Array, paths: Array, log_scales: Array) -> Curve:
     """The curve for given coefficients and paths."""
-    offset, cos, sin = (regression.features * beta * regression.carriers.T[:, None]).sum(axis=2)
+    waves = (regression.features * beta * regression.carriers.T[:, None]).sum(axis=2)
     pace = regression.pace
+    cos, sin = pace * (waves[1] + paths[:, 0]), pace * (waves[2] + paths[:, 1])
     variances = noise_variances(regression, log_scales)
-    return Curve(pace * offset, pace * (cos + paths[:, 0]), pace * (sin + paths[:, 1]), variances)
+    return Curve(pace * waves[0], cos, sin, variances, pace * waves[3:])
 
 
 def curve_of(regression: Regression, parameters: Parameters) -> Curve:
@@ -195,71 +245,18 @@ def curve_of(regression: Regression, parameters: Parameters) -> Curve:
     return curve_from_paths(regression, parameters.beta, paths, parameters.log_scales)
 
 
+def wave(carrier: int, inputs: Array) -> Array:
+    """One of 1, cos z, sin z, cos 2z and so on."""
+    if carrier == 0:
+        return jnp.ones_like(inputs)
+    return (elementary.sin, elementary.cos)[carrier % 2]((carrier + 1) // 2 * inputs)
+
+
 def mean_at(form: Form, curve: Curve, inputs: Array) -> Array:
     """The unwrapped mean output. The last axis of `inputs` is time."""
     if form.bare:
         return form.degree * inputs
     bend = curve.cos * elementary.cos(inputs) + curve.sin * elementary.sin(inputs)
+    for place, coefficient in enumerate(curve.higher):
+        bend += coefficient * wave(place + 3, inputs)
     return form.degree * inputs + curve.offset + bend
-
-
-def density_floor(like: Array) -> float:
-    """What is added to densities so that a product of two cannot underflow."""
-    return 1e-150 if like.dtype == jnp.float64 else 1e-18
-
-
-def _mixture(
-    regression: Regression, weights: tuple[float, ...], variances: Array, residual: Array
-) -> Array:
-    width = regression.rounding if regression.form.rounded else None
-    return wrapped_normal.mixture_density(residual, weights, variances, width)
-
-
-def noise_density(regression: Regression, variances: Array, residual: Array) -> Array:
-    """The density of the noise, with wraps, components and rounding summed out."""
-    weights = regression.form.weights
-    if regression.form.heavy:
-        return _mixture(regression, weights[:-1], variances[:-1], residual) + weights[-1] / TAU
-    return _mixture(regression, weights, variances, residual) + density_floor(residual)
-
-
-def output_density(regression: Regression, curve: Curve, inputs: Array, outputs: Array) -> Array:
-    """The density of `outputs` given `inputs`. Their last axis is time."""
-    residual = outputs - mean_at(regression.form, curve, inputs)
-    return noise_density(regression, curve.variances, residual)
-
-
-def straighten(
-    key: Array, regression: Regression, variances: Array, residual: Array
-) -> tuple[Array, Array]:
-    """Draw what makes the noise plain Gaussian: its component, wraps and rounding error.
-
-    Returns the residual on the line and the component, at each step.
-    """
-    component_key, wrap_key, rounding_key = jax.random.split(key, 3)
-    component = jnp.zeros(residual.shape, int)
-    if regression.form.heavy:
-        each = _mixture(regression, (1.0,), variances[None], residual)
-        weights = np.array(regression.form.weights)[:, None] * each
-        component = wrapped_normal.pick(jax.random.uniform(component_key, residual.shape), weights)
-    variance = chosen_variance(variances, component)
-    if not regression.form.rounded:
-        return wrapped_normal.unwrap(wrap_key, residual, variance), component
-    # Two images compete only where the noise is wide, and a cell then just adds its variance.
-    width = regression.rounding
-    unwrapped = wrapped_normal.unwrap(wrap_key, residual, variance + width**2 / 12)
-    return wrapped_normal.unround(rounding_key, unwrapped, variance, width), component
-
-
-def chosen_variance(variances: Array, component: Array) -> Array:
-    """The variance of the given component at each step."""
-    return jnp.where(component == jnp.arange(len(variances))[:, None], variances, 0).sum(axis=0)
-
-
-def sample_noise(key: Array, form: Form, curve: Curve) -> Array:
-    """Draw the noise on the line at each step."""
-    component_key, normal_key = jax.random.split(key)
-    uniform = jax.random.uniform(component_key, curve.offset.shape)
-    component = wrapped_normal.pick(uniform, jnp.array(form.weights)[:, None])
-    sd = jnp.sqrt(chosen_variance(curve.variances, component))
-    return sd * jax.random.normal(normal_key, sd.shape)

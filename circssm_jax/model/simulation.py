@@ -7,51 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from circssm_jax import recursions
 from circssm_jax.circular import von_mises
 from circssm_jax.circular.angles import wrap
 from circssm_jax.model import knots, volatility
+from circssm_jax.model.noise import sample_noise
+from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import (
+    EVOLUTION,
     Curve,
     Form,
     Parameters,
     Regression,
     curve_of,
     mean_at,
-    sample_noise,
     sample_parameters,
 )
-
-
-class Position(NamedTuple):
-    """Every unknown of the model."""
-
-    x: Array  # (T + 1,): x_0, ..., x_T
-    observation: Parameters
-    evolution: Parameters
-    volatility: Array  # (T,), or empty
-
-    @property
-    def parameters(self) -> tuple[Parameters, Parameters]:
-        """The observation's, then the evolution's."""
-        return self.observation, self.evolution
-
-    @property
-    def log_scales(self) -> Array:
-        """(2, 4): both equations' log scales."""
-        return jnp.stack([self.observation.log_scales, self.evolution.log_scales], axis=-2)
-
-    def replace(self, equation: int, parameters: Parameters) -> "Position":
-        """A copy with new parameters for equation 0 (observation) or 1 (evolution)."""
-        if equation == 0:
-            return self._replace(observation=parameters)
-        return self._replace(evolution=parameters)
-
-    def with_log_scales(self, log_scales: Array) -> "Position":
-        """A copy with new log scales, (2, 4)."""
-        observation = self.observation._replace(log_scales=log_scales[0])
-        evolution = self.evolution._replace(log_scales=log_scales[1])
-        return self._replace(observation=observation, evolution=evolution)
 
 
 class Future(NamedTuple):
@@ -72,34 +44,44 @@ def _evolve(key: Array, form: Form, curve: Curve, start: Array) -> tuple[Array, 
         return state, (state, mean)
 
     rows = (jax.tree.map(jnp.transpose, curve.spelled_out()), sample_noise(key, form, curve))
-    return jax.lax.scan(step, start, rows)[1]
+    return recursions.iterate(step, start, rows)
 
 
-def observe(key: Array, regression: Regression, curve: Curve, states: Array) -> Array:
-    """Draw a reading of each state."""
-    form = regression.form
-    noise_key, rounding_key = jax.random.split(key)
-    exact = mean_at(form, curve, states) + sample_noise(noise_key, form, curve)
-    # The marks of the scale may lie anywhere, so the rounding error is uniform.
-    error = regression.rounding * (jax.random.uniform(rounding_key, exact.shape) - 0.5)
-    return wrap(exact + error)
+def _channel_key(key: Array, regression: Regression) -> Array:
+    return jax.random.fold_in(key, regression.form.slot) if regression.form.slot else key
 
 
-def sample_prior(key: Array, problem: Problem) -> tuple[Position, Array]:
-    """Draw every unknown, and the readings, from the prior."""
+def sample_parameters_of(keys: tuple[Array, Array], problem: Problem) -> list[Parameters]:
+    """Draw each channel's parameters with the first key, and the evolution's with the second."""
+    own = [sample_parameters(_channel_key(keys[0], r), r) for r, _, _ in problem.channels]
+    return [*own, sample_parameters(keys[1], problem.evolution)]
+
+
+def sample_readings(key: Array, position: Position, problem: Problem) -> tuple[Array, ...]:
+    """Draw every channel's readings given the unknowns."""
+    return tuple(
+        one.sample(_channel_key(key, one.regression), curve_of(one.regression, own), position.x[1:])
+        for one, own in zip(
+            volatility.given(problem, position.volatility).channels, position.channels, strict=True
+        )
+    )
+
+
+def sample_prior(key: Array, problem: Problem) -> tuple[Position, tuple[Array, ...]]:
+    """Draw every unknown, and each channel's readings, from the prior."""
     keys = jax.random.split(key, 6)
     spells = volatility.sample(keys[5], problem)
     problem = volatility.given(problem, spells)
-    observation = sample_parameters(keys[0], problem.observation)
-    evolution = sample_parameters(keys[1], problem.evolution)
+    parameters = sample_parameters_of((keys[0], keys[1]), problem)
     x0 = von_mises.sample(keys[2], problem.x0_mean, problem.x0_concentration)
-    x, _ = _evolve(keys[3], problem.evolution.form, curve_of(problem.evolution, evolution), x0)
-    y = observe(keys[4], problem.observation, curve_of(problem.observation, observation), x)
-    return Position(jnp.append(x0, x), observation, evolution, spells), y
+    motion = curve_of(problem.evolution, parameters[EVOLUTION])
+    x, _ = _evolve(keys[3], problem.evolution.form, motion, x0)
+    position = Position.of(jnp.append(x0, x), parameters, spells)
+    return position, sample_readings(keys[4], position, problem)
 
 
 def sample_future(key: Array, ahead: Problem, end: Position) -> Future:
-    """Continue one draw. `ahead` begins at the draw's last step.
+    """Continue one draw, for the one channel that `ahead` holds. It begins at the last step.
 
     `end` holds the last state and volatility alone, and of the knots only the last window.
     """
@@ -114,21 +96,30 @@ def sample_future(key: Array, ahead: Problem, end: Position) -> Future:
         curve = curve_of(regression, parameters).spelled_out()
         return jax.tree.map(lambda values: values[..., 1:], curve)
 
-    reading = continued(keys[0], ahead.observation, end.observation)
+    (channel,), (own,) = ahead.channels, end.channels
+    regression = channel.regression
+    reading = continued(_channel_key(keys[0], regression), regression, own)
     motion = continued(keys[1], ahead.evolution, end.evolution)
     x, expected = _evolve(keys[2], ahead.evolution.form, motion, end.x)
-    y = observe(keys[3], ahead.observation, reading, x)
-    if not ahead.anchored:
-        return Future(x, y, mean_at(ahead.observation.form, reading, x), reading.variances.T)
-    # Both noises of the last step add, which gives smooth tails however small σ_ε is.
+    y = channel.sample(_channel_key(keys[3], regression), reading, x)
+    if not _noises_add(regression.form):
+        return Future(x, y, mean_at(regression.form, reading, x), reading.variances.T)
     variances = (reading.variances[:, None] + motion.variances).reshape(-1, len(x))
-    return Future(x, y, ahead.observation.form.degree * expected, variances.T)
+    return Future(x, y, regression.form.degree * expected, variances.T)
+
+
+def _noises_add(form: Form) -> bool:
+    """Adding the last step's noise to the reading's gives smooth tails, however small σ_ε is."""
+    return form.follows and form.bare
 
 
 def future_weights(ahead: Problem) -> np.ndarray:
     """The weights of the components in `Future.variances`."""
-    weights = np.array(ahead.observation.form.weights)
-    return np.outer(weights, ahead.evolution.form.weights).ravel() if ahead.anchored else weights
+    ((regression, _, _),) = ahead.channels
+    weights = np.array(regression.form.weights)
+    if _noises_add(regression.form):
+        return np.outer(weights, ahead.evolution.form.weights).ravel()
+    return weights
 
 
 def study_series(rng: np.random.Generator, length: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ innovations form, one row a step. The factor gives the marginal likelihood, and 
 through it gives a joint draw of β and both paths.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,19 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax.circular import elementary
+from circssm_jax import recursions
 from circssm_jax.model import knots
+from circssm_jax.model.noise import chosen_variance, straighten
 from circssm_jax.model.regression import (
     Curve,
     Parameters,
     Regression,
-    chosen_variance,
     gp_basis,
     mean_at,
     noise_variances,
-    straighten,
+    wave,
 )
-from circssm_jax.xla import small_scan
 
 
 class System(NamedTuple):
@@ -55,8 +55,8 @@ def _spread(values: Array, columns: np.ndarray) -> Array:
 
 
 def _carried(regression: Regression, inputs: Array, carriers: np.ndarray) -> Array:
-    """For each of `carriers`, a column of 1, cos z or sin z, times the pace."""
-    waves = jnp.stack([jnp.ones_like(inputs), elementary.cos(inputs), elementary.sin(inputs)], 1)
+    """For each of `carriers`, a column of its wave in z, times the pace."""
+    waves = jnp.stack([wave(carrier, inputs) for carrier in range(carriers.max() + 1)], 1)
     return _spread(regression.pace[:, None] * waves, carriers)
 
 
@@ -79,25 +79,6 @@ def _system(
         kept = 1 - _spread((index != jnp.roll(index, -1, axis=0)).astype(sizes.dtype), slots)
     loading = sizes * _carried(regression, inputs, carriers) * seen[:, None]
     return System(loading, kept, jnp.where(seen, variance, 1), index)
-
-
-def _factorise(system: System, outputs: Array) -> Factor:
-    """Filter forward. `outputs` have the prior mean taken off, and are 0 where not seen."""
-    size = system.loading.shape[1]
-
-    def step(moments: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, Factor]:
-        mean, covariance = moments
-        loading, kept, noise, output = row
-        cross = covariance @ loading
-        variance = (cross * loading).sum() + noise
-        innovation = output - (mean * loading).sum()
-        gain = cross / variance
-        covariance = (covariance - jnp.outer(cross, gain)) * jnp.outer(kept, kept)
-        moments = (kept * (mean + gain * innovation), covariance + np.eye(size) * (1 - kept))
-        return moments, Factor(gain, variance, innovation)
-
-    rows = (system.loading, system.kept, system.variance, outputs)
-    return small_scan(step, (jnp.zeros(size), jnp.eye(size)), rows)
 
 
 class Line(NamedTuple):
@@ -124,35 +105,13 @@ def solve(
     linear = _system(regression, log_scales, inputs, variance, counts)
     prior_mean = (design(regression, inputs) * regression.beta_mean).sum(axis=1)
     centred = line.outputs - regression.form.degree * inputs - prior_mean
-    return linear, _factorise(linear, jnp.where(counts, centred, 0))
+    rows = (linear.loading, linear.kept, linear.variance, jnp.where(counts, centred, 0))
+    return linear, Factor(*recursions.kalman(*rows, parallel=regression.form.parallel))
 
 
 def log_marginal(factor: Factor) -> Array:
     """The outputs' log density with β and the paths integrated out, up to a constant."""
     return -0.5 * (factor.innovation**2 / factor.variance + jnp.log(factor.variance)).sum()
-
-
-def _innovations(system: System, factor: Factor, outputs: Array) -> Array:
-    """Solve with the factor: the forward substitution."""
-
-    def step(mean: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        loading, kept, gain, output = row
-        innovation = output - (mean * loading).sum()
-        return kept * (mean + gain * innovation), innovation
-
-    rows = (system.loading, system.kept, factor.gain, outputs)
-    return small_scan(step, jnp.zeros_like(factor.gain[0]), rows)
-
-
-def _back_substitute(system: System, factor: Factor, innovations: Array) -> Array:
-    def step(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        loading, kept, gain, scaled = row
-        later = kept * later
-        solved = scaled - (gain * later).sum()
-        return later + loading * solved, solved
-
-    rows = (system.loading, system.kept, factor.gain, innovations / factor.variance)
-    return small_scan(step, jnp.zeros_like(factor.gain[0]), rows, reverse=True)
 
 
 def draw(
@@ -163,14 +122,19 @@ def draw(
     normals = jax.random.normal(key, (terms + steps + parameters.knots.size,))
     beta, noise, flat_knots = jnp.split(normals, [terms, terms + steps])
     new_knots = flat_knots.reshape(parameters.knots.shape)
-    simulated = system.loading[:, :terms] @ beta + jnp.sqrt(system.variance) * noise
+    simulated = jnp.matmul(system.loading[:, :terms], beta, precision="highest")
+    simulated += jnp.sqrt(system.variance) * noise
     if regression.form.gp:
         on_knots = system.loading[:, terms:].reshape(steps, 2, knots.WINDOW).swapaxes(1, 2)
-        in_window = jnp.concatenate([wave[system.knot] for wave in new_knots.T], axis=1)
-        simulated += jnp.einsum("tk,tk->t", system.loading[:, terms:], in_window)
-    mismatch = factor.innovation - _innovations(system, factor, simulated)
-    solved = _back_substitute(system, factor, mismatch)
-    beta += solved @ system.loading[:, :terms]
+        in_window = jnp.concatenate([path[system.knot] for path in new_knots.T], axis=1)
+        simulated += jnp.einsum(
+            "tk,tk->t", system.loading[:, terms:], in_window, precision="highest"
+        )
+    substitute = functools.partial(recursions.substitute, parallel=regression.form.parallel)
+    mismatch = factor.innovation - substitute(system.loading, factor.gain, system.kept, simulated)
+    scaled = mismatch / factor.variance
+    solved = substitute(factor.gain, system.loading, system.kept, scaled, reverse=True)
+    beta += jnp.matmul(solved, system.loading[:, :terms], precision="highest")
     if regression.form.gp:
         new_knots = new_knots.at[system.knot].add(on_knots * solved[:, None, None])
     beta = regression.beta_mean + regression.beta_sd * beta

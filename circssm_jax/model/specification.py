@@ -1,4 +1,4 @@
-"""`Model`: two equations, the prior of the first state, and how time is counted."""
+"""`Model`: the equations, the prior of the first state, and how time is counted."""
 
 import dataclasses
 import math
@@ -9,13 +9,28 @@ from typing import Any
 from circssm_jax.errors import InputError, finite_number, one_of, positive_number
 from circssm_jax.model.equation import PAPER_TERMS, SCALES, Equation
 from circssm_jax.model.presets import PRESETS
-from circssm_jax.model.priors import InverseGamma, LogNormal, Normal, Scale, Volatility, as_scale
+from circssm_jax.model.priors import (
+    Habits,
+    InverseGamma,
+    LogNormal,
+    Normal,
+    Scale,
+    Volatility,
+    as_scale,
+)
+from circssm_jax.model.sensors import Channel, Fault, Step, as_rounding
 
-# Public names of each equation's scales, in the order of `SCALES`.
-SCALE_NAMES = {
-    "f": ("sigma_eps", "sigma_f", "time_scale_f", "tails_eps"),
-    "g": ("sigma_eta", "sigma_g", "time_scale_g", "tails_eta"),
-}
+
+def scale_names(label: str) -> tuple[str, str, str, str]:
+    """The public names of an equation's scales, in the order of `SCALES`."""
+    noise = "eta" if label == "g" else label.replace("f", "eps")
+    return f"sigma_{noise}", f"sigma_{label}", f"time_scale_{label}", f"tails_{noise}"
+
+
+def channel_label(place: int) -> str:
+    """The paper's "f" for the first channel, then "f2", "f3" and so on."""
+    return f"f{place + 1}" if place else "f"
+
 
 _PAPER_AMPLITUDE = InverseGamma(alpha=4, gamma=4 * 0.4**2)
 _PAPER_NOISE = InverseGamma(alpha=4, gamma=4 * 0.2**2)
@@ -41,7 +56,7 @@ class Model:
     """A state-space model for angles. Start from `tracking`, `paper` or `preset`.
 
     Attributes:
-        observation: the equation from x_t to y_t, the paper's f.
+        observation: the equation from x_t to y_t, the paper's f; None if no reading is an angle.
         evolution: the equation from x_{t-1} to x_t, the paper's g.
         x0_mean, x0_concentration: the von Mises prior of x_0.
         rounding: the width in radians to which readings are rounded; 0 for none, or "auto"
@@ -49,17 +64,30 @@ class Model:
         step: the length of one time step, such as "1h"; None for the series' usual step;
             "row" to ignore the time stamps and count one row as one step, as the paper does.
         volatility: None for noises of constant size, as in the paper.
+        channels: the series' further signals. Those left out get a channel chosen from the data.
+        events: the sensors' steps and faults. None searches for them if there are several.
+        habits: terms that only `train` can learn.
     """
 
-    observation: Equation
+    observation: Equation | None
     evolution: Equation
     x0_mean: float = math.pi
     x0_concentration: float = 1 / 3
     rounding: float | str = 0.0
     step: str | float | None = None
     volatility: Volatility | None = None
+    channels: tuple[Channel, ...] = ()
+    events: tuple[Step | Fault, ...] | None = None
+    habits: Habits | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "channels", tuple(self.channels))
+        if not all(isinstance(channel, Channel) for channel in self.channels):
+            raise InputError("each of channels must be a Channel")
+        if len({channel.name for channel in self.channels}) < len(self.channels):
+            raise InputError("two channels have the same name")
+        if self.observation is None and not self.channels:
+            raise InputError("a model needs an observation, or channels")
         if not all(isinstance(equation, Equation) for equation in self.equations.values()):
             raise InputError("observation and evolution must each be an Equation")
         if not isinstance(self.volatility, Volatility | None):
@@ -67,11 +95,15 @@ class Model:
         concentration = positive_number("x0_concentration", self.x0_concentration, or_zero=True)
         object.__setattr__(self, "x0_concentration", concentration)
         object.__setattr__(self, "x0_mean", finite_number("x0_mean", self.x0_mean))
-        if self.rounding != "auto":
-            width = positive_number("rounding", self.rounding, or_zero=True)
-            if width > math.pi / 4 + 1e-9:
-                raise InputError(f"rounding is in radians and at most π/4, not {self.rounding}")
-            object.__setattr__(self, "rounding", width)
+        object.__setattr__(self, "rounding", as_rounding(self.rounding))
+        if self.events is not None:
+            object.__setattr__(self, "events", tuple(self.events))
+            if not all(isinstance(event, Step | Fault) for event in self.events):
+                raise InputError("each of events must be a Step or a Fault")
+        if not isinstance(self.habits, Habits | None):
+            raise InputError(f"habits must be a Habits or None, not {self.habits!r}")
+        if self.evolution.speed_power:
+            raise InputError("speed_power is for readings: a forecast has no future speed")
         if not isinstance(self.step, str | int | float | None):
             object.__setattr__(self, "step", str(self.step))
 
@@ -157,14 +189,41 @@ class Model:
             volatility=volatility,
         )
 
+    @classmethod
+    def station(
+        cls,
+        periods: Sequence[float] | None = None,
+        *,
+        rounding: float | str = "auto",
+        step: str | float | None = None,
+    ) -> "Model":
+        """The model that `train` chooses: tracking, with a station's learned `Habits`."""
+        return cls(
+            _TRACKING_OBSERVATION,
+            Equation(degree=1, noise=_TRACKING_EVOLUTION.noise),
+            x0_concentration=0,
+            rounding=rounding,
+            step=step,
+            habits=Habits(periods),  # type: ignore[arg-type]
+        )
+
+    def readers(self, first: str = "") -> tuple[Channel, ...]:
+        """Every channel, led by the observation under the name `first`."""
+        if self.observation is None:
+            return self.channels
+        return (Channel(first, self.observation, "angle", self.rounding), *self.channels)
+
     @property
     def equations(self) -> dict[str, Equation]:
-        """The two equations under the paper's letters, "f" and "g"."""
-        return {"f": self.observation, "g": self.evolution}
+        """Each channel's equation under "f", "f2", ..., and last the evolution under "g"."""
+        own = [self.observation] * (self.observation is not None)
+        own += [channel.equation for channel in self.channels]
+        named: dict[str, Any] = {channel_label(place): one for place, one in enumerate(own)}
+        return named | {"g": self.evolution}
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
-        """Every covariate that either equation uses."""
+        """Every covariate that any equation uses."""
         used = (e.covariates + e.circular_covariates for e in self.equations.values())
         return tuple(dict.fromkeys(name for names in used for name in names))
 
@@ -174,23 +233,32 @@ class Model:
         return tuple(
             name
             for letter, equation in self.equations.items()
-            for name, learned in zip(SCALE_NAMES[letter], equation.learned, strict=True)
+            for name, learned in zip(scale_names(letter), equation.learned, strict=True)
             if learned
         )
 
     def with_scales(self, **scales: Scale) -> "Model":
         """A copy with scales replaced by public name, as in `with_scales(sigma_eps=0.1)`."""
+        known = [name for label in self.equations for name in scale_names(label)]
         for name in scales:
-            one_of("a scale's name", name, SCALE_NAMES["f"] + SCALE_NAMES["g"])
+            one_of("a scale's name", name, known)
 
-        def changed(letter: str) -> Equation:
-            pairs = zip(SCALES, SCALE_NAMES[letter], strict=True)
+        def changed(label: str, equation: Equation) -> Equation:
+            pairs = zip(SCALES, scale_names(label), strict=True)
             changes: dict[str, Any] = {
                 field: as_scale(name, scales[name]) for field, name in pairs if name in scales
             }
-            return dataclasses.replace(self.equations[letter], **changes)
+            return dataclasses.replace(equation, **changes)
 
-        return dataclasses.replace(self, observation=changed("f"), evolution=changed("g"))
+        *own, evolution = (changed(*pair) for pair in self.equations.items())
+        observation = None if self.observation is None else own.pop(0)
+        channels = tuple(
+            dataclasses.replace(channel, equation=equation)
+            for channel, equation in zip(self.channels, own, strict=True)
+        )
+        return dataclasses.replace(
+            self, observation=observation, evolution=evolution, channels=channels
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The model as JSON-ready data."""
@@ -226,17 +294,36 @@ def _paper_terms(name: str, means: Any, sds: Any) -> dict[str, Any]:
 
 
 _KINDS = {
-    kind.__name__: kind for kind in (Model, Equation, Normal, InverseGamma, LogNormal, Volatility)
+    kind.__name__: kind
+    for kind in (
+        Model,
+        Equation,
+        Channel,
+        Step,
+        Fault,
+        Habits,
+        Volatility,
+        Normal,
+        InverseGamma,
+        LogNormal,
+    )
 }
 
 
 def _encode(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_encode, value))
     if not dataclasses.is_dataclass(value):
         return value
-    return {"kind": type(value).__name__} | {k: _encode(v) for k, v in vars(value).items()}
+    # "kind" names the class, so a field of that name is stored as "its_kind".
+    fields = {"its_kind" if k == "kind" else k: _encode(v) for k, v in vars(value).items()}
+    return {"kind": type(value).__name__} | fields
 
 
 def _decode(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(map(_decode, value))
     if not isinstance(value, Mapping):
         return value
-    return _KINDS[value["kind"]](**{k: _decode(v) for k, v in value.items() if k != "kind"})
+    fields = {k.removeprefix("its_"): _decode(v) for k, v in value.items() if k != "kind"}
+    return _KINDS[value["kind"]](**fields)

@@ -23,7 +23,9 @@ class Timeline:
 
     Attributes:
         times: model time in steps, starting from 1.
-        angles: the reading at each step, or NaN.
+        readings: each signal's reading at each step, or NaN.
+        name: that of the first angle among them.
+        speed: at each step, as a multiple of `usual_speed`; or NaN.
         stamps: the user's time at each step.
         rows: the position of each row of the series among the steps.
         step: the length of a step in the user's time.
@@ -33,7 +35,10 @@ class Timeline:
     """
 
     times: np.ndarray
-    angles: np.ndarray
+    readings: Mapping[str, np.ndarray]
+    name: str
+    speed: np.ndarray
+    usual_speed: float
     stamps: np.ndarray
     rows: np.ndarray
     step: Any
@@ -43,6 +48,11 @@ class Timeline:
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @property
+    def angles(self) -> np.ndarray:
+        """The first angle's reading at each step, or NaN."""
+        return self.readings[self.name]
 
     @property
     def filled(self) -> np.ndarray:
@@ -67,14 +77,22 @@ class Timeline:
         nothing = np.full(horizon + 1, np.nan)
         times = self.times[-1] + steps
         return replace(
-            self, times=times, angles=nothing, stamps=stamps, rows=steps, covariates=values
+            self,
+            times=times,
+            readings=dict.fromkeys(self.readings, nothing),
+            speed=np.full(horizon + 1, self.speed[-1]),
+            stamps=stamps,
+            rows=steps,
+            covariates=values,
         )
 
     def one_longer(self) -> "Timeline":
         """The timeline with one more step, unobserved, for a model without covariates."""
         last = self.ahead(1)
         times, stamps = np.append(self.times, last.times[1]), np.append(self.stamps, last.stamps[1])
-        return replace(self, times=times, stamps=stamps, angles=np.append(self.angles, np.nan))
+        readings = {name: np.append(values, np.nan) for name, values in self.readings.items()}
+        speed = np.append(self.speed, np.nan)
+        return replace(self, times=times, stamps=stamps, readings=readings, speed=speed)
 
     def part(self, start: int, stop: int) -> "Timeline":
         """Steps `start` to `stop` alone."""
@@ -82,7 +100,8 @@ class Timeline:
         return replace(
             self,
             times=self.times[steps],
-            angles=self.angles[steps],
+            readings={name: values[steps] for name, values in self.readings.items()},
+            speed=self.speed[steps],
             stamps=self.stamps[steps],
             rows=np.arange(stop - start),
             covariates={name: column[steps] for name, column in self.covariates.items()},
@@ -98,14 +117,19 @@ class Timeline:
         return replace(part, times=part.times - part.times[0] + 1, covariates=values)
 
 
-def lay_out(series: Series, model: Model) -> Timeline:
-    """Place the series in model time. A gap of about n steps is cut into n equal ones."""
-    stamps, step, lengths = _step_lengths(series, model)
-    pieces = np.maximum(np.round(lengths), 1)
-    if pieces.sum() + 1 > limits.SERIES_STEPS:
+def lay_out(
+    series: Series, model: Model, like: Timeline | None = None, most: int | None = None
+) -> Timeline:
+    """Place the series in model time. A gap of about n steps is cut into n equal ones.
+
+    With `like`, the series starts at that timeline's last step, and takes its standards.
+    """
+    stamps, step, lengths = _step_lengths(series, model, like)
+    pieces, most = np.maximum(np.round(lengths), 1), most or limits.SERIES_STEPS
+    if pieces.sum() + 1 > most:
         raise InputError(
             f"the series spans {pieces.sum() + 1:,.0f} steps of {describe_step(step)}, above the "
-            f"limit of {limits.SERIES_STEPS:,}: select a range, resample, or set a longer step"
+            f"limit of {most:,}: select a range, resample, or set a longer step"
         )
     rows = np.concatenate([[0], np.cumsum(pieces)]).astype(int)
     positions = np.arange(rows[-1] + 1)
@@ -114,39 +138,63 @@ def lay_out(series: Series, model: Model) -> Timeline:
     regular = np.allclose(lengths, pieces, rtol=0, atol=1e-6)
     if regular:
         times = positions + 1.0
-    angles = np.full(len(times), np.nan)
-    angles[rows] = series.angles
+    if like is not None:
+        times += like.times[-1] - 1
+
+    def placed(values: Any) -> np.ndarray:
+        spread = np.full(len(times), np.nan)
+        spread[rows] = values
+        return spread
+
+    readings = {name: placed(signal.values) for name, signal in series.others.items()}
+    readings[series.name] = placed(series.angles)
+    speed = placed(series.speed)
+    usual = float(np.median(speed[speed > 0])) if (speed > 0).any() else 1.0
+    usual = usual if like is None else like.usual_speed
 
     row_before = np.searchsorted(rows, positions, side="right") - 1
     piece = np.append(np.diff(stamps) / pieces, step)
     all_stamps = stamps[row_before] + (positions - rows[row_before]) * piece[row_before]
-    covariates, standards = _covariates(series, model, times, rows)
+    covariates, standards = _covariates(series, model, times, rows, like.standards if like else {})
     all_stamps = all_stamps.astype(stamps.dtype)
-    return Timeline(times, angles, all_stamps, rows, step, regular, covariates, standards)
+    signals = (readings, series.name, speed / usual, usual)
+    return Timeline(times, *signals, all_stamps, rows, step, regular, covariates, standards)
 
 
-def _step_lengths(series: Series, model: Model) -> tuple[np.ndarray, Any, np.ndarray]:
+def _step_lengths(
+    series: Series, model: Model, like: Timeline | None
+) -> tuple[np.ndarray, Any, np.ndarray]:
     if series.times is None:
         if model.step not in (None, "row"):
             raise InputError(f"step={model.step!r} needs times, and the series has none")
-        return np.arange(1, len(series) + 1), 1, np.ones(len(series) - 1)
+        first = 1 if like is None else like.stamps[-1]
+        return first + np.arange(len(series)), 1, np.ones(len(series) - 1)
+    if like is not None:
+        step = like.step
+    elif model.step in (None, "row"):
+        step = usual_step(series.times)
+    else:
+        step = parse_step(model.step, series.times)
     if model.step == "row":
-        return series.times, usual_step(series.times), np.ones(len(series) - 1)
-    step = usual_step(series.times) if model.step is None else parse_step(model.step, series.times)
+        return series.times, step, np.ones(len(series) - 1)
     return series.times, step, np.maximum(np.diff(series.times) / step, _SHORTEST_STEP)
 
 
 def _covariates(
-    series: Series, model: Model, times: np.ndarray, rows: np.ndarray
+    series: Series,
+    model: Model,
+    times: np.ndarray,
+    rows: np.ndarray,
+    known: Mapping[str, tuple[float, float]],
 ) -> tuple[dict[str, np.ndarray], dict[str, tuple[float, float]]]:
-    circular = {*model.observation.circular_covariates, *model.evolution.circular_covariates}
+    circular = {name for one in model.equations.values() for name in one.circular_covariates}
     covariates, standards = {}, {}
     for name in model.covariate_names:
         if name not in series.covariates:
             raise InputError(f"the model uses covariate {name!r}, which the series lacks")
         values = _complete(name, series.covariates[name])
         if name not in circular:
-            centre, scale = standards[name] = _standard(values)
+            centre, scale = standards[name] = known.get(name) or _standard(values)
             covariates[name] = np.interp(times, times[rows], (values - centre) / scale)
         elif np.abs(values).max() > 7:
             raise InputError(f"circular covariate {name!r} looks like degrees: give radians")

@@ -1,4 +1,4 @@
-"""Calm and restless spells: a slow process v(t) that multiplies both noises by exp(v).
+"""Calm and restless spells: a slow process v(t) that multiplies the angles' noises by exp(v).
 
 It is an Ornstein-Uhlenbeck process, so it is Markov at any spacing of the times. Given v, the
 model is an ordinary one whose noise varies from step to step.
@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from circssm_jax import recursions
 from circssm_jax.model.problem import Problem
-from circssm_jax.xla import small_scan
+from circssm_jax.model.regression import Regression
 
 
 def _transitions(problem: Problem) -> tuple[Array, Array]:
@@ -28,17 +29,12 @@ def from_shocks(shocks: Array, problem: Problem, first: Array | None = None) -> 
         return jnp.zeros(0)
     memory, sd = _transitions(problem)
     changes = sd * shocks if first is None else jnp.append(first, (sd * shocks)[1:])
-
-    def step(value: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = row[0] * value + row[1]
-        return value, value
-
-    return small_scan(step, jnp.zeros(()), (memory, changes))
+    return recursions.linear(memory, changes, parallel=problem.parallel)
 
 
 def sample(key: Array, problem: Problem, first: Array | None = None) -> Array:
     """Draw v at every step."""
-    return from_shocks(jax.random.normal(key, problem.y.shape), problem, first)
+    return from_shocks(jax.random.normal(key, (problem.steps,)), problem, first)
 
 
 def log_prior(path: Array, problem: Problem) -> Array:
@@ -51,8 +47,10 @@ def given(problem: Problem, path: Array) -> Problem:
     """The problem with v known."""
     if not problem.volatile:
         return problem
-    observation, evolution = (
-        dataclasses.replace(regression, span=regression.span * jnp.exp(2 * path))
-        for regression in problem.regressions
-    )
-    return problem._replace(observation=observation, evolution=evolution, volatility=jnp.zeros(0))
+
+    def scaled(regression: Regression) -> Regression:
+        if not regression.form.restless:
+            return regression
+        return dataclasses.replace(regression, span=regression.span * jnp.exp(2 * path))
+
+    return problem.changed(scaled)._replace(volatility=jnp.zeros(0))

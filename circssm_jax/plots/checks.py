@@ -1,5 +1,6 @@
 """Figures for judging a fit: parameter densities, traces and calibration."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -24,17 +25,18 @@ def _shown(fit: Result) -> list[tuple[str, np.ndarray]]:
             centre = np.angle(resultant(draws))
             centre = wrap(centre) if name == "x0" else centre
             draws, name = centre + signed(draws - centre), f"{name}, mod a turn"
+        name = f"{textwrap.fill(quantity.meaning, 36)}\n{name}".replace("$", r"\$")
         if quantity.unit:
             shown.append((f"{name} ({quantity.unit})", draws))
         else:
-            shown.append((style.label(name, units), units.length(draws)))
+            shown.append((f"{name} ({units.name})", units.length(draws)))
     return shown
 
 
 def parameters(fit: Result) -> Figure:
     """The posterior density of each free parameter, with an outline for each chain."""
     shown = _shown(fit)
-    figure, axes = style.panels(len(shown), 4, (3, 2.1))
+    figure, axes = style.panels(len(shown), 4, (3, 2.3))
     for ax, (name, draws) in zip(axes, shown, strict=True):
         edges = np.histogram_bin_edges(draws, 40, tuple(np.quantile(draws, [0.001, 0.999])))
         ax.hist(draws.ravel(), edges, density=True, color="0.85")
@@ -49,7 +51,7 @@ def parameters(fit: Result) -> Figure:
 def traces(fit: Result) -> Figure:
     """Each free parameter against the draw, a colour for each chain."""
     shown = _shown(fit)
-    figure, axes = style.panels(len(shown), 3, (4, 1.7))
+    figure, axes = style.panels(len(shown), 3, (4, 1.9))
     for ax, (name, draws) in zip(axes, shown, strict=True):
         ax.plot(draws.T, ".", ms=1, alpha=0.6, rasterized=True)
         ax.set_title(name, fontsize=9)

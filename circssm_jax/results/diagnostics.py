@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from circssm_jax.analysis.forecasting import simulate_futures
+from circssm_jax.analysis.mixing import MAX_RHAT, MIN_ESS, mixing, tail_ess
 from circssm_jax.circular.summaries import resultant
-from circssm_jax.inference.forecasting import simulate_futures
-from circssm_jax.inference.mixing import MAX_RHAT, MIN_ESS, mixing
-from circssm_jax.inference.runner import Health
 from circssm_jax.model.problem import Problem
+from circssm_jax.model.specification import scale_names
 from circssm_jax.model.timeline import Timeline
+from circssm_jax.results.meanings import meanings_of
 from circssm_jax.results.posterior import Result
 from circssm_jax.results.tables import angle_row
+from circssm_jax.running.runner import Health
 
 HORIZON = 6
 """How many steps of the forecast are diagnosed."""
@@ -30,29 +33,31 @@ class Quantity(NamedTuple):
     name: str
     draws: np.ndarray
     circular: bool
+    meaning: str = ""
+    angular: bool = True  # whether it is measured as the angles are, unless its name says not
 
     @property
     def unit(self) -> str | None:
         """Its unit, or None if that is the unit of the angles."""
-        return _UNITLESS.get(self.name.rsplit("_", 1)[0])
+        return _UNITLESS.get(self.name.rsplit("_", 1)[0], None if self.angular else "standard")
 
 
 def parameters(result: Result) -> Iterator[Quantity]:
     """Every parameter that is not fixed. One that is aliased modulo 2π counts as an angle."""
-    regressions = result.problem().regressions
-    for (letter, equation), regression in zip(
-        result.model.equations.items(), regressions, strict=True
-    ):
-        for index, prior in enumerate(equation.coefficients):
-            if prior.sd > 0:
-                aliased = index < 2 and regression.form.aliased[index] and prior.sd >= _ALIASED_SD
-                draws = result.draws[f"beta_{letter}"][..., index]
-                yield Quantity(f"beta_{letter}[{index}]", draws, aliased)
-    for name in result.model.learned_scales:
-        yield Quantity(name, result.draws[name], False)
+    meanings = meanings_of(result.model, result.series.name, result.terms)
+    for regression in result.problem().regressions:
+        form = regression.form
+        for index in np.flatnonzero(regression.beta_sd > 0):
+            aliased = index < 2 and form.aliased[index] and regression.beta_sd[index] >= _ALIASED_SD
+            name, draws = f"beta_{form.label}[{index}]", result.draws[f"beta_{form.label}"]
+            yield Quantity(name, draws[..., index], bool(aliased), meanings[name], form.wrapped)
+    for form in (regression.form for regression in result.problem().regressions):
+        for name in compress(scale_names(form.label), form.learned):
+            yield Quantity(name, result.draws[name], False, meanings[name], form.wrapped)
     if result.model.volatility:
-        yield Quantity("volatility_now", np.exp(result.draws["volatility"][..., -1]), False)
-    yield Quantity("x0", result.draws["states"][..., 0], True)
+        now = np.exp(result.draws["volatility"][..., -1])
+        yield Quantity("volatility_now", now, False, "restlessness now")
+    yield Quantity("x0", result.draws["states"][..., 0], True, "first direction")
 
 
 def checked_future(result: Result) -> Problem:
@@ -60,18 +65,22 @@ def checked_future(result: Result) -> Problem:
     timeline: Timeline = result.timeline
     names = result.model.covariate_names
     held = {name: np.full(HORIZON, result.series.covariates[name][-1]) for name in names}
-    return result.problem(timeline.ahead(HORIZON, held))
+    return result.for_channel(0, timeline.ahead(HORIZON, held))
 
 
-def _rows(group: str, names: list[str], draws: np.ndarray, circular: bool) -> pd.DataFrame:
-    rhat, ess = mixing(draws, circular)
-    return pd.DataFrame({"group": group, "r_hat": rhat, "ess": ess}, index=names)
+def _rows(
+    result: Result, group: str, names: list[str], draws: np.ndarray, circular: bool
+) -> pd.DataFrame:
+    groups = result.run.plan.groups
+    rhat, ess = mixing(draws, circular, groups=groups)
+    columns = {"group": group, "r_hat": rhat, "ess": ess}
+    return pd.DataFrame(columns | {"tail_ess": tail_ess(draws, circular, groups)}, index=names)
 
 
 def _parameter_rows(result: Result) -> pd.DataFrame:
     return pd.concat(
-        _rows("parameter", [name], draws[..., None], circular)
-        for name, draws, circular in parameters(result)
+        _rows(result, "parameter", [one.name], one.draws[..., None], one.circular)
+        for one in parameters(result)
     )
 
 
@@ -92,16 +101,18 @@ class Diagnostics:
     """The checks on one fit. `print` it for the verdict in words.
 
     Attributes:
-        table: R-hat and ESS of every parameter, state and forecast step.
+        table: R-hat, ESS and tail ESS of every parameter, state and forecast step.
         sharpness: the mean resultant length of the next reading's forecast.
         chains: how many independent chains were compared.
         method: the sampler.
+        groups: if not 0, R-hat is nested, over this many groups of chains.
     """
 
     table: pd.DataFrame
     sharpness: float
     chains: int
     method: str
+    groups: int = 0
 
     @property
     def failing(self) -> pd.DataFrame:
@@ -126,7 +137,9 @@ class Diagnostics:
     def __repr__(self) -> str:
         if self.converged:
             rhat, ess = self.table["r_hat"].max(), self.table["ess"].min()
-            lines = [f"Converged: largest R-hat {rhat:.3f}, smallest ESS {ess:.0f}."]
+            name, tails = "nested R-hat" if self.groups else "R-hat", self.table["tail_ess"].min()
+            sizes = f"smallest ESS {ess:.0f} ({tails:.0f} in the tails)"
+            lines = [f"Converged: largest {name} {rhat:.3f}, {sizes}."]
         else:
             lines = [f"NOT CONVERGED. {self._trouble()}", self._advice()]
         if self.learned_nothing:
@@ -156,42 +169,49 @@ class Diagnostics:
         return "Run longer: fit.extend(), or --resume at the command line."
 
 
-def diagnose(result: Result) -> Diagnostics:
+def diagnose(result: Result, parameter_rows: pd.DataFrame | None = None) -> Diagnostics:
     """Check every quantity."""
-    futures = simulate_futures(result.draws, checked_future(result), result.run.plan.seed)
+    plan, ahead = result.run.plan, checked_future(result)
+    futures = simulate_futures(result.draws, ahead, (result.seed, 0), precision=plan.precision)
+    x, y, wrapped = np.asarray(futures.x), np.asarray(futures.y), ahead.regressions[0].form.wrapped
     steps = range(1, HORIZON + 1)
     times = range(1, len(result.timeline) + 1)
     table = pd.concat(
         [
-            _parameter_rows(result),
-            _rows("state", [f"x[{t}]" for t in times], result.draws["states"][..., 1:], True),
-            _rows("state", [f"x[T+{h}]" for h in steps], np.asarray(futures.x), True),
-            _rows("forecast", [f"y[T+{h}]" for h in steps], np.asarray(futures.y), True),
+            _parameter_rows(result) if parameter_rows is None else parameter_rows,
+            _rows(
+                result, "state", [f"x[{t}]" for t in times], result.draws["states"][..., 1:], True
+            ),
+            _rows(result, "state", [f"x[T+{h}]" for h in steps], x, True),
+            _rows(result, "forecast", [f"y[T+{h}]" for h in steps], y, wrapped),
         ]
     )
-    sharpness = float(np.abs(resultant(futures.y[..., 0])))
-    return Diagnostics(table, sharpness, len(futures.y), result.run.plan.method)
+    sharpness = float(np.abs(resultant((y if wrapped else x)[..., 0])))
+    return Diagnostics(table, sharpness, len(y), plan.method, plan.groups)
 
 
-def health(result: Result) -> Health:
+def health(result: Result) -> tuple[Health, Diagnostics | None]:
     """The runner's judge. States are many, so they are checked only once parameters pass."""
-    table = _parameter_rows(result)
+    table, whole = _parameter_rows(result), None
     if _failing(table).empty:
-        table = diagnose(result).table
-    return Health(_failing(table).empty, float(table["r_hat"].max()))
+        whole = diagnose(result, table)
+        table = whole.table
+    return Health(_failing(table).empty, float(table["r_hat"].max())), whole
 
 
 def summary_table(result: Result, diagnostics: Diagnostics) -> pd.DataFrame:
     """Every free parameter and the last state, in the series' units."""
     units, rows = result.series.units, {}
     terms = {
-        f"beta_{letter}[{index}]": term
-        for letter, equation in result.model.equations.items()
-        for index, term in enumerate(equation.terms)
+        f"beta_{label}[{index}]": term
+        for label, own in result.terms.items()
+        for index, term in enumerate(own)
     }
-    last = Quantity(f"x[{len(result.timeline)}]", result.draws["states"][..., -1], True)
+    last = Quantity(
+        f"x[{len(result.timeline)}]", result.draws["states"][..., -1], True, "last direction"
+    )
     for quantity in (*parameters(result), last):
-        (name, draws, circular), unit = quantity, quantity.unit
+        (name, draws, circular, meaning, _), unit = quantity, quantity.unit
         if circular:
             row = angle_row(draws, units)
         else:
@@ -200,4 +220,5 @@ def summary_table(result: Result, diagnostics: Diagnostics) -> pd.DataFrame:
             row = {"mean": values.mean(), "sd": values.std(), "lower": lower, "upper": upper}
         labels = {"unit": unit or units.name, "angle": circular, "term": terms.get(name, "")}
         rows[name] = row | diagnostics.table.loc[name, ["r_hat", "ess"]].to_dict() | labels
+        rows[name] |= {"tail_ess": diagnostics.table.loc[name, "tail_ess"], "meaning": meaning}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("quantity")

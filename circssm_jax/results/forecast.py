@@ -11,15 +11,15 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from circssm_jax import limits
+from circssm_jax.analysis.forecasting import simulate_futures
 from circssm_jax.circular import grids, wrapped_normal
 from circssm_jax.data.series import Series
 from circssm_jax.data.units import Units
 from circssm_jax.errors import InputError, one_of, whole_number
-from circssm_jax.inference.batch import run_jobs
-from circssm_jax.inference.forecasting import simulate_futures
 from circssm_jax.model.simulation import Future, future_weights
 from circssm_jax.results.posterior import SAMPLE, Result
 from circssm_jax.results.tables import angle_table, time_column
+from circssm_jax.running.batch import run_jobs
 
 _LEAST_FUTURES = 16_000
 _BYTES_A_STEP = 12 * 8
@@ -126,8 +126,10 @@ def make_forecast(result: Result, horizon: int, covariates: Any, seed: int) -> F
     chains, length = result.draws["states"].shape[:2]
     horizon = check_horizon(horizon, chains * length)
     timeline = result.timeline.ahead(horizon, covariates)
-    ahead, repeats = result.problem(timeline), repeats_for(chains * length, horizon)
-    futures = simulate_futures(result.draws, ahead, seed, repeats)
+    ahead, repeats = result.for_channel(0, timeline), repeats_for(chains * length, horizon)
+    futures = simulate_futures(
+        result.draws, ahead, (result.seed, seed), repeats, result.run.plan.precision
+    )
     coords = {
         "chain": np.arange(chains),
         "draw": np.arange(length),

@@ -9,10 +9,12 @@ import xarray as xr
 
 from circssm_jax.data.series import Series
 from circssm_jax.errors import InputError
-from circssm_jax.inference.run import Draws, Run
+from circssm_jax.model.channels import steps_of
 from circssm_jax.model.problem import Problem, pose, rounding_width
-from circssm_jax.model.specification import SCALE_NAMES, Model
+from circssm_jax.model.specification import Model, scale_names
 from circssm_jax.model.timeline import Timeline
+from circssm_jax.running.run import Draws, Run
+from circssm_jax.running.seeds import own_seed
 
 SAMPLE = ("chain", "draw")
 
@@ -42,6 +44,24 @@ class Result:
         """The model as arrays over the fit's timeline, or over another."""
         return pose(self.model, timeline or self.timeline, self.rounding)
 
+    def for_channel(self, slot: int, timeline: Timeline | None = None) -> Problem:
+        """`problem` with one channel alone."""
+        whole = self.problem(timeline)
+        return whole._replace(channels=(whole.channels[slot],))
+
+    @cached_property
+    def seed(self) -> int:
+        """The root of everything that is drawn from this result."""
+        return own_seed(self.run.plan.seed, *(one.values for one in self.series.signals.values()))
+
+    @cached_property
+    def terms(self) -> dict[str, list[str]]:
+        """The name of each coefficient of each equation."""
+        terms = {label: list(equation.terms) for label, equation in self.model.equations.items()}
+        for own, channel in zip(terms.values(), self.model.readers(self.series.name), strict=False):
+            own += [f"step at {s.time:g}" for s in steps_of(channel.name, self.model.events or ())]
+        return terms
+
     @cached_property
     def posterior(self) -> xr.Dataset:
         """The draws over (chain, draw, ...), with angles in radians in [0, 2π).
@@ -56,8 +76,8 @@ class Result:
         variables: dict[str, Any] = {}
         for letter, equation in self.model.equations.items():
             variables[f"beta_{letter}"] = ((*SAMPLE, f"term_{letter}"), draws[f"beta_{letter}"])
-            coords[f"term_{letter}"] = list(equation.terms)
-            for name, scale in zip(SCALE_NAMES[letter], equation.scales, strict=True):
+            coords[f"term_{letter}"] = self.terms[letter]
+            for name, scale in zip(scale_names(letter), equation.scales, strict=True):
                 if scale is not None:
                     values = draws[name] if name in draws else np.full((chains, length), scale)
                     variables[name] = (SAMPLE, values)

@@ -1,0 +1,1 @@
+"""What only uses draws: how well they mix, and the futures that follow from them."""

@@ -1,0 +1,127 @@
+"""Drawing the whole state path at once, on a lattice through its current value.
+
+Given the parameters the states are a Markov chain. Restricting each x_t to the M points
+x_t + 2πj/M leaves a finite chain, and drawing from that by forward filtering and backward
+sampling is an exact Gibbs step for any M. Where the readings show roughly where the state is,
+the lattice is even in a Möbius coordinate that crowds the points there.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from circssm_jax import recursions
+from circssm_jax.circular import elementary, von_mises
+from circssm_jax.circular.angles import TAU, wrap
+from circssm_jax.circular.wrapped_normal import pick
+from circssm_jax.kernels.density import Rates, curves, log_emission
+from circssm_jax.kernels.tuning import Tuning
+from circssm_jax.model.noise import density_floor, noise_density
+from circssm_jax.model.position import Position
+from circssm_jax.model.problem import Problem
+from circssm_jax.model.regression import EVOLUTION, Curve, mean_at
+
+_ANCHORED_POINTS = 8
+_FREE_POINTS = 16
+_CREEPING_POINTS = 32  # a state that takes small steps needs near neighbours to move to
+
+
+class Lattice(NamedTuple):
+    """The candidate states, and the arc that each stands for."""
+
+    points: Array  # (M, T + 1)
+    arcs: Array  # (M, T + 1)
+
+
+class Filtered(NamedTuple):
+    """The result of the forward pass."""
+
+    probabilities: Array  # (T + 1, M)
+    log_increments: Array  # (T + 1,): their running sum is the likelihood so far
+
+
+def _squeeze(angle: Array, width: Array) -> tuple[Array, Array]:
+    """The Möbius map that scales small angles by `width`, and its derivative."""
+    cos, sin = elementary.cos(angle / 2), width * elementary.sin(angle / 2)
+    return 2 * jnp.arctan2(sin, cos), width / (cos**2 + sin**2)
+
+
+def scatter(key: Array, problem: Problem) -> Array:
+    """States whose lattices are placed uniformly at random."""
+    even = TAU * jax.random.uniform(key, problem.guide.shape)
+    if not problem.guided:
+        return even
+    return wrap(problem.guide + _squeeze(even, problem.guide_width)[0])
+
+
+def lattice_through(x: Array, problem: Problem, refinement: int = 1) -> Lattice:
+    """The lattice that holds `x`, with `refinement` times the usual number of points."""
+    size = _ANCHORED_POINTS if problem.anchored else _FREE_POINTS
+    if not (problem.anchored or problem.lone_angle) and problem.evolution.form.degree:
+        size = _CREEPING_POINTS
+    size *= refinement
+    shifts = np.arange(size)[:, None] * (TAU / size)
+    if not problem.guided:
+        return Lattice(x + shifts, jnp.full((size, len(x)), TAU / size))
+    even, _ = _squeeze(x - problem.guide, 1 / problem.guide_width)
+    offsets, stretch = _squeeze(even + shifts, problem.guide_width)
+    return Lattice(problem.guide + offsets, stretch * (TAU / size))
+
+
+def forward(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> Filtered:
+    """Filter forward, summing the states out."""
+    (points, arcs), motion = lattice, every[EVOLUTION]
+    log_emissions = log_emission(points[:, 1:], every, problem)
+    highest = log_emissions.max(axis=0)
+    emission = (jnp.exp(log_emissions - highest) + density_floor(highest)) * arcs[:, 1:]
+    means = mean_at(problem.evolution.form, motion, points[:, :-1])
+    residuals = points.T[1:, :, None] - means.T[:, None, :]
+    moves = noise_density(problem.evolution, motion.variances[..., None, None], residuals)
+    kernel = jnp.where(problem.active[:, None, None], moves * emission.T[..., None], 1 / len(arcs))
+
+    start = von_mises.log_density(points[:, 0], problem.x0_mean, problem.x0_concentration)
+    peak = start.max()
+    first = jnp.exp(start - peak) * arcs[:, 0]
+    later = recursions.forward_weights(first, kernel, parallel=problem.parallel)
+    weights = jnp.concatenate([first[None], later])
+    totals = weights.sum(axis=1)
+    return Filtered(weights / totals[:, None], jnp.log(totals) + jnp.append(peak, highest))
+
+
+def backward(
+    key: Array, lattice: Lattice, motion: Curve, filtered: Filtered, problem: Problem
+) -> Array:
+    """Sample the path backward through the filtered probabilities."""
+    points = lattice.points
+    means = mean_at(problem.evolution.form, motion, points[:, :-1])
+    uniforms = jax.random.uniform(key, points.shape[1:])
+
+    def choose(index: Array, row: tuple[Array, ...]) -> Array:
+        later, mean, variances, probabilities, active, uniform = row
+        moves = noise_density(problem.evolution, variances, later[index] - mean)
+        return pick(uniform, probabilities * jnp.where(active, moves, 1))
+
+    last = pick(uniforms[-1], filtered.probabilities[-1])
+    rows = (points.T[1:], means.T, motion.spelled_out().variances.T, filtered.probabilities[:-1])
+    rows += (problem.active, uniforms[:-1])  # type: ignore[assignment]
+    path = recursions.follow(
+        choose, last, rows, len(points), parallel=problem.parallel, reverse=True
+    )
+    return wrap(jnp.take_along_axis(points, jnp.append(path, last)[None], axis=0)[0])
+
+
+def update(key: Array, position: Position, problem: Problem, _: Tuning) -> tuple[Position, Rates]:
+    """Gibbs: redraw x_0, ..., x_T on the lattice through them."""
+    lattice = lattice_through(position.x, problem)
+    every = curves(position, problem)
+    filtered = forward(lattice, every, problem)
+    return position._replace(x=backward(key, lattice, every[EVOLUTION], filtered, problem)), {}
+
+
+def log_increments(position: Position, problem: Problem, refinement: int = 1) -> Array:
+    """Each step's contribution to the log likelihood, with the states summed out."""
+    lattice = lattice_through(position.x, problem, refinement)
+    return forward(lattice, curves(position, problem), problem).log_increments

@@ -1,0 +1,1 @@
+"""Blocks for the paper's form, whose readings are an unknown function of the state."""

@@ -1,0 +1,1 @@
+"""Blocks for models whose readings follow the state."""

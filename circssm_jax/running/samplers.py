@@ -1,0 +1,120 @@
+"""The two samplers behind one interface, and the compiled chunk that advances either."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from circssm_jax.circular.angles import wrap
+from circssm_jax.kernels import density
+from circssm_jax.kernels import sweep as collapsed
+from circssm_jax.kernels.blocks import Block
+from circssm_jax.kernels.supplement import sweep as paper
+from circssm_jax.kernels.supplement.state import Setup
+from circssm_jax.kernels.supplement.state import State as PaperState
+from circssm_jax.model import knots
+from circssm_jax.model.noise import density_floor, log_density_about
+from circssm_jax.model.position import Position
+from circssm_jax.model.problem import Problem
+from circssm_jax.model.regression import gp_basis, mean_at
+from circssm_jax.model.specification import scale_names
+from circssm_jax.running.seeds import typed
+
+CHUNK = 25
+"""The most draws that one compiled call keeps."""
+
+Draw = dict[str, Array]
+
+
+State = TypeVar("State", collapsed.State, PaperState)
+Target = TypeVar("Target", Problem, Setup)
+
+
+@dataclass(frozen=True)
+class Sampler(Generic[State, Target]):
+    """Pure functions of a key, a state and a target."""
+
+    method: str
+    init: Callable[..., State] = field(repr=False)
+    blocks: Callable[[Target], tuple[Block, ...]] = field(repr=False)
+    step: Callable[..., tuple[State, tuple]] = field(repr=False)
+    record: Callable[[Array, State, Target], Draw] = field(repr=False)
+
+    def start(self, key: Array, target: Target, warmup: Array) -> State:
+        """A dispersed first state."""
+        return self.init(jax.random.split(typed(key))[0], target, warmup)
+
+    def advance(
+        self, key: Array, state: State, target: Target, first: Array, count: Array, thin: Array
+    ) -> tuple[State, Draw]:
+        """Keep `count` draws, `thin` sweeps apart, in the first rows of a chunk.
+
+        Each sweep's key depends on its number alone, so it does not matter how a run is cut
+        into chunks, and one compilation serves all lengths and thinnings.
+        """
+        root = jax.random.split(typed(key))[1]
+
+        def sweep(number: Array, state: State) -> State:
+            return self.step(jax.random.fold_in(root, 2 * number), state, target)[0]
+
+        def slot(state: State, index: Array) -> tuple[State, Draw]:
+            begin = first + index * thin
+            end = jnp.where(index < count, begin + thin, begin)
+            state = jax.lax.fori_loop(begin, end, sweep, state)
+            job = (jax.random.fold_in(root, 2 * end + 1), state, target)
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.record, *job))
+            return state, jax.lax.cond(index < count, lambda: self.record(*job), lambda: blank)
+
+        return jax.lax.scan(slot, state, jnp.arange(CHUNK, dtype=jnp.int32))
+
+
+def _record(position: Position, problem: Problem, last: Array) -> Draw:
+    """What later analysis needs of a position whose last step with data has index `last`."""
+    draw = {"states": position.x}
+    if problem.volatile:
+        draw["volatility"] = position.volatility.astype(jnp.float32)
+    for regression, parameters in zip(problem.regressions, position.parameters, strict=True):
+        letter = regression.form.label
+        draw[f"beta_{letter}"] = parameters.beta
+        for index, name in enumerate(scale_names(letter)):
+            if regression.form.learned[index]:
+                draw[name] = jnp.exp(parameters.log_scales[index])
+        if regression.form.gp:
+            basis = gp_basis(regression, parameters.log_scales)
+            draw[f"paths_{letter}"] = knots.evaluate(basis, parameters.knots).astype(jnp.float32)
+            draw[f"window_{letter}"] = knots.window_at(basis, parameters.knots, last)
+    return draw
+
+
+def _record_collapsed(key: Array, state: collapsed.State, problem: Problem) -> Draw:
+    position = state.position
+    lowest = jnp.zeros(())
+    for regression, curve in zip(
+        problem.regressions, density.curves(position, problem), strict=True
+    ):
+        if regression.form.wrapped and not regression.form.heavy:
+            inputs, outputs, counts = problem.data(regression.form.slot, position.x)
+            mean = mean_at(regression.form, curve, inputs)
+            each = log_density_about(regression, curve.variances, mean, outputs)
+            lowest = jnp.minimum(lowest, jnp.where(counts, each, 0).min())
+    underflow = lowest < jnp.log(2 * density_floor(lowest))
+    return _record(position, problem, problem.length - 1) | {"underflow": underflow}
+
+
+def _record_paper(key: Array, state: PaperState, setup: Setup) -> Draw:
+    path_key, noise_key = jax.random.split(key)
+    position = paper.as_position(path_key, state, setup)
+    y_next = wrap(state.f[-1] + state.sigma_eps * jax.random.normal(noise_key))
+    draw = _record(position, setup.problem, setup.problem.length - 2)
+    return draw | {"x_next": state.x[-1], "y_next": y_next}
+
+
+SAMPLERS: dict[str, Sampler] = {
+    "auto": Sampler(
+        "auto", collapsed.init, collapsed.blocks_for, collapsed.step, _record_collapsed
+    ),
+    "paper": Sampler("paper", paper.init, paper.blocks_for, paper.step, _record_paper),
+}
