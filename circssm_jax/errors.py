@@ -1,6 +1,9 @@
 """What the package raises and warns with, and the checks on plain settings."""
 
 import math
+import os
+import sys
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -20,6 +23,20 @@ class ConvergenceWarning(UserWarning):
 
 class DataWarning(UserWarning):
     """The data were read, but in a way that deserves a second look."""
+
+
+def warn(message: str, kind: type[Warning] = DataWarning) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, level)
+
+
+def doubt(message: str, notes: list[str]) -> None:
+    """Warn about how data were read, and keep the warning with them."""
+    notes.append(message)
+    warn(message)
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:

@@ -102,11 +102,11 @@ def test_blackjax_runs_it_from_a_position():
 
 
 def test_refusals():
-    with pytest.raises(cs.InputError, match="'state_walk'.*'tents'"):
+    with pytest.raises(cs.InputError, match=r"'state_walk'.*'tents'"):
         cs.algorithm(Y, WALK, blocks=["tents"])
     with pytest.raises(cs.InputError, match=r"must return \(state, info\)"):
         path_of(cs.algorithm(Y, WALK, blocks=[lambda key, state: state]), 1)
-    with jax.enable_x64(False), pytest.raises(cs.InputError, match="noise is too small.*float64"):
+    with jax.enable_x64(False), pytest.raises(cs.InputError, match=r"noise is too small.*float64"):
         cs.algorithm(Y, cs.Model.tracking(sigma_eps=1e-4)).init(jax.random.key(0))
 
 

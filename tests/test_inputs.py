@@ -77,7 +77,7 @@ def test_bad_settings(options, message):
         (lambda: cs.Equation(0.1, degree=2), "degree"),
         (lambda: cs.Equation(0.1, time_scale=3), "amplitude"),
         (lambda: cs.InverseGamma(0, 1), "alpha"),
-        (lambda: cs.Series.from_values([10, 999], units="degrees"), "out of range"),
+        (lambda: cs.Series.from_values([10, 400], units="degrees"), "out of range"),
     ],
 )
 def test_bad_models(make, message):

@@ -1,32 +1,39 @@
 """What a single cell of text is."""
 
+import functools
 import re
 import unicodedata
 
-from circssm_jax.data.units import COMPASS_POINTS
+from circssm_jax.data import compass
 
-MISSING = frozenset(
-    {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "m", "mm"}
-    | {"-", "--", "---", ".", "?", "*", "**", "***", "///"}
+VARIABLE = frozenset(["vrb", "var", "variable", "variabel", "variabile", "variável", "umlaufend"])
+CALM = frozenset(["calm", "calme", "calma", "calmo", "still", "windstille", "windstil", "静穏"])
+SPREADSHEET_ERROR = (
+    r"#(?:N/A|NV\b|DIV/0!|VALUE!|WERT!|REF!|NUM!|NAME\?|NULL!|SPILL!|#{3,}(?=[,;\t]))"
 )
-VARIABLE = frozenset(["vrb", "var", "variable"])
-CALM = frozenset(["calm"])
+_MISSING = re.compile(
+    rf"|n/?a|<na>|nan|nat|null|none|missing|mm?|[-/*]+|[.?×]|#+|{SPREADSHEET_ERROR}", re.IGNORECASE
+)
 
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?\s*(°|º|˚|deg)?")
 CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
+ZONED_CLOCK = re.compile(r"\d{1,2}[:h]?\d\d(:\d\d)? ?(UTC|GMT|Z)|\d\d?h\d\d", re.IGNORECASE)
+PACKED_WIND = re.compile(r"(\d{3}),(\w),(\w),(\d{4}),\w")
+"""NOAA's Integrated Surface Database: direction, its quality, the kind of wind, and speed."""
+
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d{{8}}[T _]\d|\d{{4}}-\d\d$|"
-    rf"(\w{{3}},? )?(\d\d?[- ]?{_MONTH}[- ,]*\d|{_MONTH} \d\d?,? \d)",
+    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d{{8}}[T _:-]\d|\d{{4}}-\d\d$|\d{{4}}[年년] ?\d|"
+    rf"\d{{4}}([ _])\d\d?\2\d\d?(\D|$)|\d\d?([ _])\d\d?\4\d{{4}}|\d{{4}}[-/ ]{_MONTH}[-/ ]\d|"
+    rf"(\w{{3}},? )?(\d\d?[-/ ]?{_MONTH}[-/ ,]*\d|{_MONTH} \d\d?,? \d)",
     re.IGNORECASE,
 )
 _UNITS = re.compile(
     r"[\[({].*[\])}]|[°%].?|.+/.+|-+|=+|deg\w*|rad(ians?)?|utc|gmt|lst|yr|mo|dy|hr?|mn|min|s|sec|m|"
-    r"[kcm]m|ft|nmi|kts?|knots|mph|[hk]pa|mbar|mb|ts|rn|avg|smp|units?|[ymdhs:.\- ]{8,}|"
-    r"iso ?8601|(degrees?|grad)[ _]?\w*",
+    r"[kcm]m|ft|nmi|kts?|knots|mph|[hk]pa|mbar|mb|ts|rn|avg|smp|std|max|tot|wvc|units?|"
+    r"[ymdhs:.\- ]{8,}|iso ?8601|(degrees?|grad)[ _]?\w*",
     re.IGNORECASE,
 )
-_SPELLED = {"north": "N", "east": "E", "south": "S", "west": "W", "-": "", " ": ""}
 
 
 def tidy(cell: str) -> str:
@@ -35,29 +42,26 @@ def tidy(cell: str) -> str:
     if cell.isascii():
         return cell.removeprefix("'") if cell[1:2].isdigit() else cell
     cell = unicodedata.normalize("NFC", cell).replace("\u2212", "-").replace("\u2013", "-")
-    return re.sub("[\u00a0\u202f]", " ", cell).replace("\u200b", "").strip()
+    return re.sub("[\u00a0\u202f]", " ", cell).replace("\u200b", "").replace("\u2014", "-").strip()
 
 
-def compass_index(cell: str) -> int | None:
-    """Which of the 16 points a cell names, such as "NNE" or "north-east"."""
-    word = cell.lower()
-    for long, short in _SPELLED.items():
-        word = word.replace(long, short)
-    return COMPASS_POINTS.index(word.upper()) if word.upper() in COMPASS_POINTS else None
-
-
+@functools.lru_cache(4096)
 def kind(cell: str) -> str:
-    """One of "missing", "number", "date", "clock", "compass" and "text"."""
+    """One of "missing", "number", "date", "clock", "packed", "compass" and "text"."""
     word = cell.lower()
-    if word in MISSING or word in VARIABLE or word in CALM:
+    if _MISSING.fullmatch(cell) or word in VARIABLE or word in CALM:
         return "missing"
     if NUMBER.fullmatch(cell):
         return "number"
-    if CLOCK.fullmatch(cell):
+    if CLOCK.fullmatch(cell) or ZONED_CLOCK.fullmatch(cell):
         return "clock"
     if _DATE.match(cell):
         return "date"
-    return "text" if compass_index(cell) is None else "compass"
+    if PACKED_WIND.fullmatch(cell):
+        return "packed"
+    # One foreign letter, or a word such as "No", is more likely a name or a flag.
+    foreign = len(cell) > 1 and cell.isupper() and compass.could_be_point(cell)
+    return "compass" if foreign or compass.point(cell) is not None else "text"
 
 
 def is_unit(cell: str) -> bool:

@@ -1,6 +1,8 @@
 """`Series`: angles in time order, with what is known about them."""
 
 import dataclasses
+import datetime
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,16 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from circssm_jax.circular.angles import TAU, wrap
+from circssm_jax.circular.angles import wrap
 from circssm_jax.circular.summaries import direction
-from circssm_jax.data.signals import Signal
-from circssm_jax.data.steps import as_times, describe_step, parse_step, usual_step
-from circssm_jax.data.units import DEGREES, RADIANS, Units, parse_units
+from circssm_jax.data import zones
+from circssm_jax.data.signals import KINDS, Signal, resolution_of
+from circssm_jax.data.stamps import iso_bound
+from circssm_jax.data.steps import (
+    as_times,
+    calendar_of,
+    describe_step,
+    is_number,
+    parse_step,
+    usual_step,
+)
+from circssm_jax.data.units import RADIANS, Units, parse_units
+from circssm_jax.data.values import aligned, as_numbers, index_of, read_values, times_of
 from circssm_jax.errors import InputError
-
-# In degrees: compass points, hours, tens, whole units and decimals.
-_RESOLUTIONS = (45, 22.5, 15, 11.25, 10, 5, 2, 1, 0.5, 0.25, 0.1)
-_FINEST_RESOLUTION = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +66,8 @@ class Series:
             times = as_times(self.times, count)
             order = np.argsort(times, kind="stable")  # type: ignore[assignment]
             settled["times"] = times[order]
+        if self.timezone is not None:
+            zones.zone(self.timezone)
         if self.speed is not None:
             speed = as_numbers(self.speed, "the speeds", count)[order]
             settled["speed"] = np.where(speed < 0, np.nan, speed)
@@ -85,35 +95,46 @@ class Series:
         times: Any = None,
         covariates: Any = None,
         name: str | None = None,
+        speed: Any = None,
+        missing: Any = None,
+        timezone: str | None = None,
     ) -> "Series":
-        """Make a series from a list, an array or a pandas Series (whose dates become times).
+        """Make a series from a list, an array, a pandas Series, a DataArray or a Quantity.
 
-        Numbers are radians unless `units` says otherwise.
+        Numbers are radians unless `units`, or the object itself, says otherwise. An index of
+        dates or durations gives the times, and `speed` and covariates align with it. `missing`
+        and `timezone` are as in `read_series`, which also takes a whole DataFrame.
         """
-        if isinstance(values, pd.Series):
-            name = name or (None if values.name is None else str(values.name))
-            if times is None and isinstance(values.index, pd.DatetimeIndex | pd.PeriodIndex):
-                times = values.index
-        numbers = as_numbers(values, "the angles")
-        scale = RADIANS if units is None else parse_units(units)
-        # Radians may be unwrapped by up to a turn either way before they look like degrees.
-        allowed = np.abs(numbers) <= TAU + 0.005 if units is None else scale.in_range(numbers)
-        if units is not None and scale == RADIANS:
-            allowed = np.abs(numbers) < 90
-        outside = np.flatnonzero(~allowed & np.isfinite(numbers))
-        if len(outside):
-            value = f"value {numbers[outside[0]]:g} at position {outside[0]}"
-            if units is None:
+        if isinstance(values, pd.DataFrame):
+            if values.shape[1] != 1:
                 raise InputError(
-                    f"{value} is beyond 2π, so these look like degrees: pass units='degrees' "
-                    "(or units='radians' if they are radians)"
+                    f"pick one of the DataFrame's columns {list(values.columns)[:10]}, or pass it "
+                    "to read_series"
                 )
-            raise InputError(
-                f"{value} is out of range for {scale.name}: replace missing-value codes with "
-                "NaN, or wrap the angles"
-            )
-        columns = {} if covariates is None else dict(covariates)
-        return cls(scale.to_radians(numbers), times, scale, name or "angle", columns)
+            values = values.iloc[:, 0]
+        notes: list[str] = []
+        angles, index = read_values(values, units, missing, notes), index_of(values)
+        own_name, labels, zone = (
+            getattr(values, "name", None),
+            index if times is None else times,
+            None,
+        )
+        if labels is not None:
+            asked = times is not None or (hasattr(values, "dims") and "time" in str(values.dims))
+            times, zone = times_of(labels, timezone, notes, asked)
+        given = {} if covariates is None else dict(covariates)
+        series = cls(
+            angles.values,
+            times,
+            angles.units,
+            name or ("angle" if own_name is None else str(own_name)),
+            {key: aligned(one, index, f"covariate {key!r}") for key, one in given.items()},
+            tuple(notes),
+            dict(Counter(angles.reasons[angles.reasons.astype(bool)].tolist())),
+            aligned(speed, index, "speed"),
+            timezone=zone,
+        )
+        return series if timezone is None or zone is not None else series.dated(timezone)
 
     def __len__(self) -> int:
         return len(self.angles)
@@ -158,18 +179,7 @@ class Series:
     @property
     def resolution(self) -> float:
         """The width in radians to which the angles appear to be rounded (0.01° at least)."""
-        degrees = DEGREES.length(self.angles[np.isfinite(self.angles)]).round(6)
-        degrees = degrees[np.diff(degrees, prepend=np.inf) != 0]  # a stuck vane counts once
-        distinct, counts = np.unique(degrees, return_counts=True)
-        # Averaged or edited readings lie off the marks, but do not undo the others' rounding.
-        needed = 0.75 * len(degrees) if len(degrees) >= 30 else len(degrees)
-        for width in _RESOLUTIONS if len(degrees) else ():
-            multiples = (distinct - distinct[counts.argmax()]) / width
-            on_marks = np.abs(multiples - multiples.round()) < 0.01
-            # A few values can share a coarse step by chance.
-            if counts[on_marks].sum() >= needed and (width <= 1 or on_marks.sum() >= 4):
-                return float(np.radians(width))
-        return float(np.radians(_FINEST_RESOLUTION))
+        return resolution_of(self.angles)
 
     def equals(self, other: "Series") -> bool:
         """Whether both have the same readings, times and covariates."""
@@ -180,43 +190,101 @@ class Series:
 
         return frame(self).equals(frame(other))
 
-    def between(self, start: Any = None, end: Any = None) -> "Series":
-        """The rows from `start` to `end`, both included. A bare date includes its whole day."""
-        return self[self.rows_between(start, end)]
+    def dated(self, timezone: str | None = None) -> "Series":
+        """The series with dates for times that are Unix, spreadsheet or Julian numbers.
 
-    def rows_between(self, start: Any = None, end: Any = None) -> slice:
+        Spreadsheet dates are clock times in `timezone`; the others are in UTC and shown in it.
+        """
+        if self.times is not None and self.times.dtype.kind == "M":
+            return self
+        calendar = calendar_of(self.times)
+        if calendar is None or self.times is None:
+            raise InputError("that needs dates, and the series' times are not: see the time option")
+        index = pd.DatetimeIndex(calendar.dates(self.times))
+        index = index if calendar.name == "spreadsheet dates" else index.tz_localize("UTC")
+        times, zone = zones.from_index(index, timezone)
+        notes = [note for note in self.notes if calendar.name not in note]
+        notes.append(f"the times were read as {calendar.name}")
+        return dataclasses.replace(self, times=times, timezone=zone, notes=tuple(notes))
+
+    def dated_for(self, *settings: Any) -> "Series":
+        """`dated`, if any of these bounds or steps needs a calendar and the times can have one."""
+        needed = any(one is not None and one != "row" and not is_number(one) for one in settings)
+        return self.dated() if needed and calendar_of(self.times) else self
+
+    def between(
+        self, start: Any = None, end: Any = None, day_first: bool | None = None
+    ) -> "Series":
+        """The rows from `start` to `end`, both included. A bare date includes its whole day."""
+        series = self.dated_for(start, end)
+        return series[series.rows_between(start, end, day_first)]
+
+    def rows_between(
+        self, start: Any = None, end: Any = None, day_first: bool | None = None
+    ) -> slice:
         """Where the rows of `between` are."""
         if self.times is None:
             raise InputError("selecting a range needs times: name the time column")
+        index = zones.shown(self.times, self.timezone)
+
+        def bound(edge: Any) -> Any:
+            if edge is None or index.dtype.kind == "f":
+                return edge if edge is None else float(edge)
+            edge = iso_bound(edge, day_first, []) if isinstance(edge, str) else edge
+            if type(edge) is datetime.date:
+                edge = edge.isoformat()
+            stamp = pd.Timestamp(edge)
+            if stamp.tz is not None:
+                return stamp.tz_convert(index.tz)
+            if isinstance(edge, str) or index.tz is None:
+                return edge
+            return stamp.tz_localize(index.tz, ambiguous=True, nonexistent="shift_forward")
+
         try:
-            if self.times.dtype.kind == "f":
-                start, end = (None if edge is None else float(edge) for edge in (start, end))
-            rows = pd.Index(self.times).slice_indexer(start, end)
+            edges = [bound(edge) for edge in (start, end)]
+            rows = slice(
+                index.slice_indexer(edges[0]).start, index.slice_indexer(None, edges[1]).stop
+            )
         except (TypeError, ValueError, KeyError) as error:
             raise InputError(f"cannot read the range {start!r} to {end!r} as times") from error
         if not len(self.angles[rows]):
-            first, last = pd.Index(self.times)[[0, -1]]
+            first, last = index[[0, -1]]
             raise InputError(f"no rows lie from {start} to {end}: the data span {first} to {last}")
         return rows
 
     def resample(self, step: Any) -> "Series":
         """The circular mean in each interval of length `step` (such as "1h") that has rows.
 
-        Each mean carries the start of its interval. Covariates are refused, because only a
-        model says which of them are angles.
+        Each mean carries the start of its interval, by the local clock. Speeds and linear readings
+        are averaged, and counts summed. Covariates are refused, because only a model says which
+        of them are angles.
         """
-        if self.times is None:
+        series = self.dated_for(step)
+        if series.times is None:
             raise InputError("resampling needs times: name the time column")
         if self.covariates:
             raise InputError("a series with covariates cannot be resampled: resample them first")
-        width = parse_step(step, self.times)
-        zero = np.zeros(1, self.times.dtype)
-        starts = zero + (self.times - zero) // width * width
-        parts = pd.DataFrame({"cos": np.cos(self.angles), "sin": np.sin(self.angles)})
-        means = parts.groupby(starts).mean()
-        angles = direction(means["cos"].to_numpy() + 1j * means["sin"].to_numpy())
-        note = f"resampled to {describe_step(width)} by circular mean"
-        return Series(angles, means.index, self.units, self.name, notes=(*self.notes, note))
+        width = parse_step(step, series.times)
+        starts = zones.interval_starts(series.times, width, series.timezone)
+
+        def pooled(signal: Signal) -> np.ndarray:
+            if signal.circular:
+                cos, sin = (
+                    pooled(Signal("linear", wave(signal.values))) for wave in (np.cos, np.sin)
+                )
+                return direction(cos + 1j * sin)
+            groups = pd.Series(signal.values).groupby(starts)
+            return (groups.sum(min_count=1) if signal.kind == "count" else groups.mean()).to_numpy()
+
+        return dataclasses.replace(
+            series,
+            angles=pooled(Signal("angle", self.angles)),
+            times=np.unique(starts),
+            speed=None if self.speed is None else pooled(Signal("linear", self.speed)),
+            others={name: one._replace(values=pooled(one)) for name, one in self.others.items()},
+            notes=(*series.notes, f"resampled to {describe_step(width)} by circular mean"),
+            missing={},
+        )
 
     def describe(self) -> str:
         """What the series holds and what was assumed in reading it."""
@@ -228,43 +296,30 @@ class Series:
             f"rows:    {len(self)}",
             f"missing: {absent}" + (f" ({reasons})" if reasons else ""),
         ]
+        if not self.has_angles:
+            lines = ["angles:  none among the readings", *lines[1:3]]
+        for kind in KINDS:
+            if names := [name for name, signal in self.others.items() if signal.kind == kind]:
+                lines.append(f"{'also' if kind == 'angle' else kind}:".ljust(9) + ", ".join(names))
         if self.times is None or not len(self):
             lines.append("times:   none; one row is one step")
         else:
-            first, last = pd.Index(self.times)[[0, -1]]
+            first, last = zones.shown(self.times[[0, -1]], self.timezone)
             step = usual_step(self.times)
             uneven = int((np.abs(np.diff(self.times) / step - 1) > 1e-6).sum())
-            lines.append(f"times:   {first} to {last}")
+            lines.append(
+                f"times:   {first} to {last}" + f" ({self.timezone})" * bool(self.timezone)
+            )
             lines.append(f"step:    {describe_step(step)} ({uneven} gaps or uneven steps)")
         if self.covariates:
             lines.append(f"covariates: {', '.join(self.covariates)}")
         return "\n".join(lines + [f"note:    {note}" for note in self.notes])
 
 
-def as_numbers(values: Any, what: str, length: int | None = None) -> np.ndarray:
-    """A one-dimensional float array with NaN for missing values; otherwise `InputError`."""
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind == "O":
-            array = np.array(np.where(pd.isna(array), np.nan, array).tolist())
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be one sequence of numbers") from error
-    if array.dtype.kind not in "fiu":
-        raise InputError(f"{what} must be numeric, not {type(values).__name__} of {array.dtype}")
-    if array.ndim != 1:
-        raise InputError(f"{what} must be one-dimensional, not of shape {array.shape}")
-    if length is not None and len(array) != length:
-        raise InputError(f"{what} must have {length} values, not {len(array)}")
-    numbers = array.astype(float)
-    if np.ma.isMaskedArray(values):
-        numbers[np.ma.getmaskarray(values)] = np.nan
-    if np.isinf(numbers).any():
-        raise InputError(f"{what} hold an infinite value at position {np.isinf(numbers).argmax()}")
-    return numbers
-
-
 def as_series(data: Any, units: Any = None, times: Any = None, covariates: Any = None) -> Series:
     """Whatever a user passed as data, as a `Series` with at least one reading."""
+    if isinstance(data, pd.DataFrame) and data.shape[1] > 1:
+        raise InputError("read a DataFrame with read_series first, which says what it found")
     if not isinstance(data, Series):
         data = Series.from_values(data, units=units, times=times, covariates=covariates)
     elif units is not None and parse_units(units) != data.units:

@@ -8,6 +8,10 @@ from circssm_jax.errors import InputError, one_of
 
 KINDS = ("angle", "state", "linear", "count")
 
+# In degrees: compass points, hours, tens, whole units and decimals.
+_RESOLUTIONS = (45, 22.5, 15, 11.25, 10, 5, 2, 1, 0.5, 0.25, 0.1)
+_FINEST_RESOLUTION = 0.01
+
 
 class Signal(NamedTuple):
     """Readings of one kind, with NaN where missing. Angles and states are in radians."""
@@ -35,3 +39,19 @@ class Signal(NamedTuple):
                         f"position {rows.argmax()}: counts are whole numbers from 0 up. Name a "
                         "code with the missing option, or read the column as linear"
                     )
+
+
+def resolution_of(angles: np.ndarray) -> float:
+    """The width in radians to which angles appear to be rounded (0.01° at least)."""
+    degrees = np.degrees(angles[np.isfinite(angles)]).round(6)
+    degrees = degrees[np.diff(degrees, prepend=np.inf) != 0]  # a stuck vane counts once
+    distinct, counts = np.unique(degrees, return_counts=True)
+    # Averaged or edited readings lie off the marks, but do not undo the others' rounding.
+    needed = 0.75 * len(degrees) if len(degrees) >= 30 else len(degrees)
+    for width in _RESOLUTIONS if len(degrees) else ():
+        multiples = (distinct - distinct[counts.argmax()]) / width
+        on_marks = np.abs(multiples - multiples.round()) < 0.01
+        # A few values can share a coarse step by chance.
+        if counts[on_marks].sum() >= needed and (width <= 1 or on_marks.sum() >= 4):
+            return float(np.radians(width))
+    return float(np.radians(_FINEST_RESOLUTION))

@@ -2,16 +2,15 @@
 
 import codecs
 import datetime
-import gzip
+import importlib
 import io
 import re
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
 from circssm_jax import limits
-from circssm_jax.errors import InputError
+from circssm_jax.errors import InputError, doubt
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,7 +21,43 @@ _MARKS = (
 )
 
 
-def _check_size(size: int) -> None:
+NOT_UTF8 = "not UTF-8, so read as Windows-1252 (the encoding option changes that)"
+
+_COMPRESSED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\xfd7zXZ": "lzma"}
+_FORMATS = {
+    rb"PK\x03\x04": "xlsx",
+    rb"\x89HDF|CDF[\x01\x02]": "netcdf",
+    rb"PAR1": "parquet",
+    rb"(?s)(\xef\xbb\xbf)?\s*<.*<gpx\b|\s*<gpx\b": "gpx",
+}
+_UNREAD = {
+    rb"\xd0\xcf\x11\xe0": "an old Excel workbook",
+    rb"CDF\x05": "netCDF in its CDF-5 form",
+    rb"\x0e\x03\x13\x01": "HDF4",
+    rb"GRIB.{0,3}[\x00-\x02]": "GRIB",
+    rb"BUFR.{0,3}[\x00-\x04]": "BUFR",
+    rb"%PDF": "a PDF document",
+    rb"SQLite format": "an SQLite database",
+    rb"MATLAB \d": "a MATLAB file",
+    rb"\x93NUMPY": "a NumPy array file",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"RD[AX]\d|X\n\x00\x00": "an R data file",
+    rb"ARROW1|FEA1": "a Feather (Arrow) file",
+    rb"\x00\x00\x27\x0a": "a shapefile",
+    rb"(?s).{8}\.FIT": "a Garmin FIT file",
+    rb"\x89PNG|\xff\xd8\xff": "an image",
+    rb"7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd": "a 7z, RAR or Zstandard archive",
+    rb"(?s).{257}ustar": "a tar archive",
+    rb"(?is)(\xef\xbb\xbf)?\s*<(!doctype html|html)": "an HTML page",
+    rb"(?s)(\xef\xbb\xbf)?\s*<\?xml.*<kml": "KML",
+    rb"(\xef\xbb\xbf)?\s*<\?xml": "XML",
+    rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"|\[\s*[-\d"].*\]\s*,)': "JSON",
+}
+_READ = "CSV, TSV, plain text, xlsx, netCDF, Parquet and GPX can be read"
+
+
+def check_size(size: int) -> None:
+    """Refuse what would be larger than the limit once unpacked."""
     if size > limits.FILE_BYTES:
         raise InputError(
             f"it holds more than the limit of {limits.FILE_BYTES / 1e6:g} MB: "
@@ -30,27 +65,43 @@ def _check_size(size: int) -> None:
         )
 
 
-def read_bytes(path: Path) -> bytes:
-    """The file's content, decompressed if it is gzip."""
+def read_bytes(source: Any) -> bytes:
+    """The content of a path or an open file, decompressed."""
     try:
-        _check_size(path.stat().st_size)
-        with open(path, "rb") as file:
-            content = file.read(limits.FILE_BYTES + 1)
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limits.FILE_BYTES + 1)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"the gzip data are damaged or cut short ({error})") from error
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from error
-    _check_size(len(content))
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old Excel workbook: save it as xlsx or CSV")
+        if hasattr(source, "read"):
+            content = source.read(limits.FILE_BYTES + 1)
+        else:
+            check_size(Path(source).stat().st_size)
+            with open(source, "rb") as file:
+                content = file.read(limits.FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from error
+    if isinstance(content, str):
+        content = content.lstrip("\ufeff").encode("utf-8-sig", errors="replace")
+    check_size(len(content))
+    for mark, name in _COMPRESSED.items():
+        if re.match(mark, content):
+            try:
+                unpacking = importlib.import_module(name).open(io.BytesIO(content))
+                content = unpacking.read(limits.FILE_BYTES + 1)
+            except Exception as error:  # each library has errors of its own
+                raise InputError(f"the {name} data are damaged or cut short ({error})") from error
+            check_size(len(content))
     return content
 
 
-def is_workbook(content: bytes) -> bool:
-    """Whether the content is a zip archive, as xlsx is."""
-    return content.startswith(b"PK\x03\x04")
+def format_of(content: bytes) -> str:
+    """One of "xlsx", "netcdf", "parquet", "gpx" and "text". Any other known one is refused."""
+    head = content[:2000]
+    for mark, name in _FORMATS.items():
+        if re.match(mark, head):
+            return name
+    for mark, name in _UNREAD.items():
+        if re.match(mark, head):
+            raise InputError(f"it is {name}, which is not read: {_READ}")
+    return "text"
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> list[str]:
@@ -60,21 +111,31 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> list[str]:
     if not (encoding or marked) and head.count(0) > len(head) // 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = content.decode(encoding or marked or "utf-8")
+        text = content.decode(marked if marked == "utf-8-sig" else encoding or marked or "utf-8")
     except LookupError as error:
         raise InputError(f"unknown encoding {encoding!r}") from error
     except UnicodeError as error:
         if encoding or marked:
             raise InputError(f"it is not valid {encoding or marked} text: {error}") from error
         text = content.decode("cp1252", errors="replace")
-        notes.append("not UTF-8, so read as Windows-1252 (the encoding option changes that)")
+        # Western text has accents one at a time; other scripts are all high bytes.
+        if re.search(rb"([\x80-\xff][\x40-\x7e]?){6}", content[:100_000]):
+            doubt(NOT_UTF8, notes)
+        else:
+            notes.append(NOT_UTF8)
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
-        raise InputError("it is not a text table: CSV, TSV, plain text, xlsx and gzip can be read")
-    return re.split(r"\r*\n|\r", text.replace("\ufeff", ""))
+        raise InputError(f"it is not a text table: {_READ}")
+    text = text.replace("\ufeff", "")
+    return re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n")
 
 
 def _cell_text(value: Any) -> str:
+    if isinstance(value, datetime.datetime) and value.date() == datetime.date(1900, 1, 1):
+        value -= datetime.datetime(1899, 12, 31)  # a time of day from 24:00 on
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, datetime.datetime):  # spreadsheets store times as inexact fractions
         value = (value + datetime.timedelta(microseconds=500)).isoformat(" ", "milliseconds")
     return "" if value is None else str(value)
@@ -85,7 +146,10 @@ def workbook_rows(content: bytes, sheet: str | None, notes: list[str]) -> list[l
     import openpyxl  # slow to import, and seldom needed
 
     try:
-        _check_size(sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()))
+        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        check_size(sum(item.file_size for item in members))
+        if any(item.filename == "content.xml" for item in members):
+            raise InputError(f"it is an OpenDocument spreadsheet, which is not read: {_READ}")
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = {}
         for page in book.worksheets:
@@ -98,7 +162,7 @@ def workbook_rows(content: bytes, sheet: str | None, notes: list[str]) -> list[l
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         raise InputError(
-            f"it is a zip archive, but not a readable xlsx workbook ({error})"
+            f"it is a zip archive, but not a readable xlsx workbook ({error}): unpack it first"
         ) from error
     if len(sheets) != 1:
         raise InputError(f"name a sheet that holds data with the sheet option: {book.sheetnames}")

@@ -11,7 +11,8 @@ from circssm_jax.errors import InputError
 WHITESPACE = " "
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A)|//(?!/)|%|!)+\s*")
+_COMMENT = re.compile(rf"\s*\"?((?!{cells.SPREADSHEET_ERROR})#|//(?![/,;\t]|$)|%|!)+\s*")
+_JOINS_WORDS = re.compile(r'["(\[:]')
 _SAMPLE = 200
 
 # A date with its time, a name with its bracketed unit, and a quoted text each count as one word.
@@ -25,31 +26,40 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+    width: int  # the number of cells up to the last that is not empty
     comment: bool = False
     text: str = ""
 
-    @property
-    def width(self) -> int:
-        """The number of cells up to the last that is not empty."""
-        return next((i for i in range(len(self.cells), 0, -1) if self.cells[i - 1]), 0)
+
+def make_row(line: int, own: list[str], comment: bool = False, text: str = "") -> Row:
+    """A row of these cells."""
+    width = len(own)
+    while width and not own[width - 1]:
+        width -= 1
+    return Row(line, own, width, comment, text)
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
     """The cells of a line."""
     if delimiter == WHITESPACE:
-        return [cells.tidy(word.strip('"')) for word in _WORD.findall(line)]
-    if '"' not in line:
-        return [cells.tidy(cell) for cell in line.split(delimiter)]
-    try:
-        return list(
-            map(cells.tidy, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))
-        )
-    except csv.Error:
-        return [line]
+        if not _JOINS_WORDS.search(line):
+            found = line.split()
+        else:
+            found = [word.strip('"') for word in _WORD.findall(line)]
+    elif '"' not in line:
+        found = line.split(delimiter)
+    else:
+        try:
+            found = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+    return list(map(str.strip if line.isascii() and "'" not in line else cells.tidy, found))
 
 
 def _whole_records(lines: list[str]) -> list[tuple[int, str]]:
     """Number the lines, joining those that a quoted cell runs across."""
+    if not any(line.count('"') % 2 for line in lines):
+        return list(enumerate(lines, 1))
     records, index = [], 0
     while index < len(lines):
         end = index + 1
@@ -65,8 +75,12 @@ def _whole_records(lines: list[str]) -> list[tuple[int, str]]:
 
 def _find_delimiter(lines: list[str]) -> str:
     """The first delimiter that nearly all rows of data hold, judged from the end of the file."""
-    sample = [line for line in lines if line.strip() and not _COMMENT.match(line)]
+    sample = [line for line in lines[-50 * _SAMPLE :] if line.strip() and not _COMMENT.match(line)]
     sample = [line for line in sample[-_SAMPLE:] if re.search(r"\d", line)] or sample[-_SAMPLE:]
+    # A preamble may outnumber the data, but its lines seldom start with a digit.
+    numeric = [line for line in sample if re.match(r'\s*"?[-+]?\d', line)]
+    if len(numeric) > 1 and numeric[-1] in sample[-3:]:
+        sample = numeric
     sample = sample[len(sample) // 4 :]
     for delimiter in _DELIMITERS:
         rows = [split_line(line, delimiter) for line in sample]
@@ -94,6 +108,10 @@ def _commas_are_decimal(lines: list[str], sample: list[str]) -> bool:
 def split_text(lines: list[str], delimiter: str | None) -> tuple[list[Row], str]:
     """Every line as a row, and the delimiter used."""
     records = _whole_records(lines)
+    if re.match(r"\d{4}\w{6}\d{17}.[+-]\d{5}[+-]\d{6}", lines[0]):
+        raise InputError(
+            "it holds NOAA ISD's fixed-width records, which are not read: use ISD's CSV files"
+        )
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):  # Excel's own marker
         records, delimiter = records[1:], delimiter or declared[1]
     if delimiter is None:
@@ -107,7 +125,7 @@ def split_text(lines: list[str], delimiter: str | None) -> tuple[list[Row], str]
     for number, text in records:
         if mark := _COMMENT.match(text):
             text = '"' * ('"' in mark[0]) + text[mark.end() :]
-        rows.append(Row(number, split_line(text, delimiter), bool(mark), text))
+        rows.append(make_row(number, split_line(text, delimiter), bool(mark), text))
     return rows, delimiter
 
 
@@ -118,5 +136,5 @@ def realign(short: Row, full: Row) -> Row:
         own = [edge(word) for word in _WORD.finditer(short.text)]
         if "  " in short.text and set(own) <= set(places):
             placed = dict(zip(own, short.cells, strict=True))
-            return short._replace(cells=[placed.get(place, "") for place in places])
+            return make_row(short.line, [placed.get(place, "") for place in places])
     return short

@@ -1,143 +1,118 @@
-"""Finding and reading a table's times, in one column or several."""
+"""Reading dates and times of day from text, in one column or several."""
 
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from circssm_jax.data import cells
 from circssm_jax.data.table import Table
-from circssm_jax.errors import InputError
+from circssm_jax.errors import InputError, doubt
 
-_PARTS = (
-    ("yy", "yyyy", "year", "yr", "jahr"),
-    ("mm", "month", "mo", "mon", "monat"),
-    ("dd", "day", "dy", "tag"),
-    ("hh", "hour", "hr", "hh24", "hhmm", "stunde"),
-    ("mm", "minute", "min", "mn", "mi"),
-    ("ss", "second", "sec"),
+MIDNIGHT = " 00:00:00.000"  # how a spreadsheet's bare date arrives
+COMPACT = re.compile(r"(1[7-9]|2[01])\d\d(0\d|1[0-2])[0-3]\d(\d\d){0,3}")
+COMPACT_YEAR_LAST = re.compile(r"[0-3]?\d[0-3]\d(19|20)\d\d")
+DAY_OF_YEAR = re.compile(r"doy|[jy] ?day|julian( day)?|day ?of ?(the )?year|day (no|number)")
+
+_DATE = re.compile(
+    r"(\d{1,4})(?:([-/._ ])(\d\d?)(?:\2(\d{1,4})\.?)?|[年년] ?(\d\d?)[月월] ?(\d\d?)[日일])"
+    r"|(\d{7,8})"
 )
-_COUNTERS = ("t", "time", "step", "day", "timestamp", "index", "year", "date")
-_MIDNIGHT = " 00:00:00.000"  # how a spreadsheet's bare date arrives
-_COMPACT = re.compile(r"(1[7-9]|2[01])\d\d(0\d|1[0-2])[0-3]\d(\d\d){0,3}")
-_STAMP = re.compile(
-    r"(?:(?P<a>\d{1,4})(?P<mark>[-/.])(?P<b>\d\d?)(?:(?P=mark)(?P<c>\d{1,4}))?|(?P<compact>\d{8}))"
-    r"(?:(?:T|_|,? +|(?<=\d{8}))(?P<hour>\d\d?)"
-    r"(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?)?"
-    r" *(?:(?P<half>[ap])\.?m\.?)? *(?P<utc>Z|UTC|GMT)? *"
-    r"(?:(?P<sign>[-+])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?",
+_CLOCK = re.compile(
+    r"(?:(?:T|[_:-]|,? *)(\d\d?)(?:[:.h_時-]?(\d\d)分?(?:[:._-]?(\d\d(?:[.,]\d+)?))?|[h時])?)?"
+    r" *(?:([ap])\.?m\.?)? *(Z|UTC|GMT)? *(?:([-+])(\d\d?):?(\d\d)?)?",
     re.IGNORECASE,
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH_NAME = re.compile(
-    r"^(?:\w{3},? )?(?:(\d\d?)[- ]?([a-z]{3})[a-z]*\.?|([a-z]{3})[a-z]*\.? (\d\d?))"
-    r"[- ,]+(\d{4}|\d\d)\b",
+    r"(?:[a-z]{3},? (?=\d|[a-z]))?"
+    r"(?:(?:(\d\d?)[-/ ]?([a-z]{3})[a-z]*\.?|([a-z]{3})[a-z]*\.? (\d\d?))"
+    r"[-/ ,]*(\d{4}|\d\d)\b|(\d{4})[-/ ]([a-z]{3})[a-z]*[-/ ](\d\d?))",
     re.IGNORECASE,
 )
 
 
-def named_columns(table: Table, time: Any) -> list[int]:
-    """The columns that the `time` option names: one, a list, or names joined by commas."""
-    if not isinstance(time, list | tuple):
-        whole = str(time).strip().casefold() in map(str.casefold, table.names)
-        time = [time] if whole else re.split(r"[,+]", str(time))
-    return [table.find(name, "time") for name in time]
+class Stamps(NamedTuple):
+    """Times as they were written, and what the text said about them."""
+
+    local: np.ndarray  # `datetime64`, or plain numbers
+    offsets: np.ndarray | None = None  # seconds ahead of UTC, if the text gave them
+    day_first: bool | None = None
 
 
-def detect_columns(table: Table, taken: set[int]) -> list[int]:
-    """The columns that hold the times, or none."""
-    free = [index for index in range(len(table.names)) if index not in taken]
-    names = {index: cells.plain_name(table.names[index]) for index in free}
-
-    def share_dated(index: int) -> float:
-        column = table.column(index)
-        if table.kind(index) == "date":
-            return sum(cell.lower() not in cells.MISSING for cell in column) / len(column)
-        return float(all(map(_COMPACT.fullmatch, column[:50])))
-
-    shares = {index: share_dated(index) for index in free}
-    dates = [index for index in free if 0.5 <= shares[index] == max(shares.values())]
-    if len(dates) > 1:
-        raise InputError(
-            f"several columns hold dates ({table.listing(dates)}): name one with the time option"
-        )
-    if dates:
-        found, parts = dates, _PARTS[3:]
-        if any(
-            re.search(r":|\d{10}", cell) and not cell.endswith(_MIDNIGHT)
-            for cell in table.column(dates[0])[:50]
-        ):
-            return dates
-        if clock := [
-            index for index in free if index == dates[0] + 1 and table.kind(index) == "clock"
-        ]:
-            return dates + clock
-    else:
-        found, parts = [], _PARTS  # type: ignore[assignment]
-    for spellings in parts:
-        matches = [index for index in free if names[index] in spellings and index not in found]
-        if not matches:
-            break
-        found = [*found, matches[0]]
-    if dates or len(found) >= 3:
-        return found
-    counters = [i for i in free if names[i] in _COUNTERS and table.kind(i) in ("number", "clock")]
-    return counters[:1] if len(free) > 1 or taken else []
+def _hours(cell: str) -> float | None:
+    match = cells.CLOCK.fullmatch(cell)
+    if not match:
+        return None
+    hour, minute, second = (float((part or "0").replace(",", ".")) for part in match.groups()[:3])
+    if match[4] and hour <= 12:
+        hour = hour % 12 + 12 * (match[4].lower() == "p")
+    return hour + minute / 60 + second / 3600 if max(minute, second) < 60 and hour < 48 else None
 
 
 def clock_hours(table: Table, index: int) -> np.ndarray:
-    """A column of clock times as hours, with NaN where missing."""
-    hours = np.full(len(table.rows), np.nan)
-    for row, cell in enumerate(table.column(index)):
-        if match := cells.CLOCK.fullmatch(cell):
-            hour, minute, second = (
-                float((part or "0").replace(",", ".")) for part in match.groups()[:3]
-            )
-            if match[4] and hour <= 12:
-                hour = hour % 12 + 12 * (match[4].lower() == "p")
-            hours[row] = hour + minute / 60 + second / 3600 if max(minute, second) < 60 else np.inf
-        if hours[row] > 24 or (not match and cells.kind(cell) != "missing"):
-            raise table.refuse(row, index, "is not a clock time")
-    return hours
+    """A column of clock times as hours, with NaN where missing. They may run past midnight."""
+    return table.parsed(index, _hours, "is not a clock time")
 
 
-def _joined(table: Table, indices: list[int]) -> pd.Series:
-    """One text a row: a date, then a time of day."""
-    columns = [
-        pd.Series(table.column(i), dtype=object).str.replace(r"^(\d+)[.,]0*$", r"\1", regex=True)
-        for i in indices
-    ]
-    if len(columns) >= 3 and columns[0].str.fullmatch(r"\d{2}|\d{4}").all():
-        year = columns[0].map(lambda text: _full_year(int(text))).astype(str)
-        columns = [year + "-" + columns[1] + "-" + columns[2], *columns[3:]]
-    date, *clock = columns
-    date = date.str.replace(_MONTH_NAME, _numeric_month, regex=True)
-    if not clock:
-        return date
-    # An hour column that runs past 24 holds HHMM.
-    digits = 4 if len(clock) == 1 and pd.to_numeric(clock[0], errors="coerce").max() >= 100 else 2
-    text = date.str.removesuffix(_MIDNIGHT)
-    for mark, part in zip(" :::::", clock, strict=False):
-        text = text + mark + part.where(part != "", "?").str.zfill(digits)
-    return text
-
-
-def _numeric_month(match: re.Match) -> str:
-    month = (match[2] or match[3]).lower()
-    if month not in _MONTHS:
-        return match[0]
-    return f"{_full_year(int(match[5]))}-{_MONTHS.index(month) + 1}-{match[1] or match[4]}"
-
-
-def _full_year(year: Any) -> Any:
+def _full_year(year: int) -> int:
     """Two-digit years are 1969 to 2068, as in POSIX."""
     return year + (year < 69) * 100 + (year < 100) * 1900
 
 
-def _day_comes_first(fields: pd.DataFrame, marks: pd.Series, example: str) -> bool:
-    first, second = fields["a"], fields["b"]
-    if (first > 12).any() or (marks == ".").all():
+def _each(values: np.ndarray, change: Callable) -> np.ndarray:
+    """`change` of every value, worked out once for each distinct one."""
+    codes, distinct = pd.factorize(values)
+    results = [change(value) for value in distinct]
+    return np.array(results, float if results and type(results[0]) is tuple else object)[codes]
+
+
+def _cut(text: str) -> tuple[str, str]:
+    """A stamp's date, and the rest."""
+    if match := _DATE.match(text):
+        return match[0], text[match.end() :]
+    if named := _MONTH_NAME.match(text):
+        month = (named[2] or named[3] or named[7]).lower()
+        if month in _MONTHS:
+            year, day = _full_year(int(named[5] or named[6])), named[1] or named[4] or named[8]
+            return f"{year}-{_MONTHS.index(month) + 1}-{day}", text[named.end() :]
+    return text[:8], text[8:]
+
+
+def _date_fields(text: str) -> tuple[float, ...]:
+    """Three numbers in the order written, whether the year is last, and whether dots part them."""
+    match = _DATE.fullmatch(text)
+    if not match:
+        return (0, 0, 0, 0, 0)
+    if digits := match[7]:
+        if COMPACT.fullmatch(digits) or not COMPACT_YEAR_LAST.fullmatch(digits):
+            return (int(digits[:-4]), int(digits[-4:-2]), int(digits[-2:]), 0, 0)
+        return (int(digits[:-6]), int(digits[-6:-4]), int(digits[-4:]), 1, 0)
+    first, second, third = int(match[1]), int(match[3] or match[5]), match[4] or match[6]
+    if first < 100 and third:
+        return (first, second, _full_year(int(third)), 1, match[2] == ".")
+    return (first, second, int(third or 1), 0, 0)
+
+
+def _clock_fields(text: str) -> tuple[float, ...]:
+    """Hour, minute, second, and the offset in seconds or NaN. The hour is NaN if it is no time."""
+    match = _CLOCK.fullmatch(text)
+    if not match:
+        return (np.nan, 0, 0, np.nan)
+    hour, minute, second = (float((part or "0").replace(",", ".")) for part in match.groups()[:3])
+    if match[4] and hour <= 12:
+        hour = hour % 12 + 12 * (match[4].lower() == "p")
+    offset = 0 if match[5] else np.nan
+    if match[6]:
+        offset = int(f"{match[6]}1") * (3600 * int(match[7]) + 60 * int(match[8] or 0))
+    return (hour, minute, second, offset)
+
+
+def _day_comes_first(fields: np.ndarray, example: str) -> bool:
+    first, second, _, _, dotted = fields.T
+    if (first > 12).any() or dotted.all():
         return True
     if (second > 12).any() or (first == second).all():
         return False
@@ -147,64 +122,121 @@ def _day_comes_first(fields: pd.DataFrame, marks: pd.Series, example: str) -> bo
     )
 
 
-def read_times(
-    table: Table, indices: list[int], day_first: bool | None, notes: list[str]
+def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Dates, with NaT for those that do not exist."""
+    months = (12 * (year - 1970) + month - 1).astype("M8[M]")
+    days = months + (day - 1).astype("m8[D]")
+    real = (year >= 1678) & (year <= 2261) & (month >= 1) & (month <= 12)
+    return np.where(real & (days.astype("M8[M]") == months), days, np.datetime64("NaT", "D"))
+
+
+def _in_one_year(
+    year: np.ndarray, month: np.ndarray, day: np.ndarray, notes: list[str]
 ) -> np.ndarray:
-    """The time of each row: `datetime64`, or numbers if the one column holds plain numbers."""
-    first = indices[0]
-    notes.append(f"times from {table.listing(indices)}")
-    compact = all(_COMPACT.fullmatch(cell.removesuffix(".0")) for cell in table.column(first)[:3])
-    if len(indices) == 1 and not compact and table.kind(first) in ("number", "clock"):
-        numbers = (
-            clock_hours(table, first) if table.kind(first) == "clock" else table.numbers(first)
-        )
-        if np.isnan(numbers).any():
-            raise table.refuse(int(np.isnan(numbers).argmax()), first, "is no time")
-        if table.kind(first) == "clock" and (np.diff(numbers) < 0).any():
-            raise InputError(
-                f"column {table.names[first]!r} has clock times but no dates: add the date column "
-                "to the time option, or set it to 'none'"
-            )
-        return numbers
-
-    text = _joined(table, indices)
-    found = text.str.extract(f"^(?:{_STAMP.pattern})$", flags=re.IGNORECASE)
-    words = ["mark", "half", "utc", "sign"]
-    fields = found.drop(columns=words).apply(
-        lambda part: pd.to_numeric(part.astype(object).replace(",", ".", regex=True))
+    """A typical year runs on through the calendar, while its months come from different years."""
+    leap = _days(np.full_like(year, 2000), month, day).astype(int)
+    moves, changes = np.diff(leap), np.diff(year) != 0
+    seamless = (moves[changes] <= 2).all() and (day[1:][changes] == 1).all()
+    if not (changes.any() and (moves >= 0).all() and (moves[changes] > 0).all() and seamless):
+        return year
+    leap_days = year[(month == 2) & (day == 29)]
+    chosen = leap_days[0] if len(leap_days) else year[0]
+    message = (
+        f"its months come from different years, as in a typical year, and were put in {chosen}"
     )
-    year_last = (fields["a"] < 100) & fields["c"].notna()
-    date = pd.DataFrame({"year": fields["a"], "month": fields["b"], "day": fields["c"].fillna(1)})
-    if year_last.any():
-        if day_first is None:
-            day_first = _day_comes_first(
-                fields[year_last], found["mark"][year_last], text[year_last].iloc[0]
-            )
-        notes.append(f"dates have the {'day' if day_first else 'month'} first")
-        day, month = ("a", "b") if day_first else ("b", "a")
-        turned = {"year": _full_year(fields["c"]), "month": fields[month], "day": fields[day]}
-        date = date.mask(year_last, pd.DataFrame(turned), axis=0)
-    number = fields["compact"].fillna(date["year"] * 10000 + date["month"] * 100 + date["day"])
-    number = number.where(number.between(16780101, 22611231) & ~(date["day"] > 31), 0)
-    days = pd.to_datetime(number.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+    if (np.diff(year) >= 0).all():
+        doubt(message, notes)
+    else:
+        notes.append(message)
+    return np.full_like(year, chosen)
 
-    hour, minute, second = (fields[part].fillna(0) for part in ("hour", "minute", "second"))
-    half = found["half"].fillna("").str.lower()
-    hour = hour.mask((half != "") & (hour <= 12), hour % 12 + 12 * (half == "p"))
-    seconds = hour * 3600 + minute * 60 + second
-    zoned = found["sign"].notna() | found["utc"].notna()
-    bad = days.isna() | (seconds > 86400) | (minute > 59) | (second >= 61)
+
+def _parts(table: Table, indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The text of each row's date, and of its time of day."""
+    whole = re.compile(r"^(\d+)[.,]0*$")
+    columns = [table.column(index) for index in indices]
+    if len(columns) > 1 or whole.match(columns[0][0]):
+        columns = [_each(one, lambda cell: whole.sub(r"\1", cell)) for one in columns]
+    if len(columns) >= 2 and all(re.fullmatch(r"\d{2}|\d{4}", c) for c in pd.unique(columns[0])):
+        year = _each(columns[0], lambda text: str(_full_year(int(text))))
+        second = pd.to_numeric(pd.unique(columns[1]), errors="coerce")
+        if DAY_OF_YEAR.fullmatch(cells.plain_name(table.names[indices[1]])) or (second > 12).any():
+            dates, rest = _each(year + "-" + columns[1], _from_day_of_year), columns[2:]
+        else:
+            day = columns[2] if len(columns) > 2 else "1"
+            dates, rest = year + "-" + columns[1] + "-" + day, columns[3:]
+        clock = np.full(len(dates), "", object)
+    else:
+        pairs, rest = [_cut(text) for text in columns[0]], columns[1:]
+        dates, clock = (np.array([pair[i] for pair in pairs], object) for i in (0, 1))
+    if rest:
+        clock = np.where(clock == MIDNIGHT, "", clock)
+        # An hour column that runs past 24 holds HHMM.
+        highest = np.nan_to_num(pd.to_numeric(pd.unique(rest[0]), errors="coerce")).max()
+        named = "hhmm" in table.names[indices[-1]].lower()
+        digits = 4 if len(rest) == 1 and (highest > 24 or named) else 2
+        for mark, part in zip(" :::::", rest, strict=False):
+            clock = clock + _each(part, lambda cell, mark=mark: mark + _padded(cell, digits))
+    return dates, clock
+
+
+def _padded(cell: str, digits: int) -> str:
+    if match := re.fullmatch(r"(\d{3})( ?(?:UTC|GMT|Z))", cell, re.IGNORECASE):
+        return f"0{match[0]}"
+    return cell.zfill(digits) if cell else "?"
+
+
+def _from_day_of_year(text: str) -> str:
+    year, _, day = text.partition("-")
+    if not (day.isdecimal() and 0 < int(day) < 367):
+        return text + "?"
+    date = str(np.datetime64(year) + np.timedelta64(int(day) - 1, "D"))
+    return date if date.startswith(year) else text + "?"
+
+
+def read_stamps(
+    table: Table, indices: list[int], day_first: bool | None, notes: list[str]
+) -> Stamps:
+    """The date and time of each row."""
+    dates, clock = _parts(table, indices)
+    fields, (hour, minute, second, offsets) = (
+        _each(dates, _date_fields),
+        _each(clock, _clock_fields).T,
+    )
+    year, month, day, year_last, _ = fields.astype(int).T
+    if (turned := year_last > 0).any():
+        if day_first is None:
+            day_first = _day_comes_first(fields[turned], (dates + clock)[turned.argmax()])
+        notes.append(f"dates have the {'day' if day_first else 'month'} first")
+        written = (day, month, year) if day_first else (day, year, month)
+        year, month, day = np.where(turned, written, (year, month, day))
+    if (minute == 60).any() and minute.min() > 0 and hour.min() > 0:
+        notes.append("hours are counted from 1, so minute 60 of hour n is n o'clock")
+        hour = hour - 1
+    seconds, zoned = hour * 3600 + minute * 60 + second, np.isfinite(offsets)
+    bad = np.isnat(_days(year, month, day)) | ~(seconds <= 86400) | (minute > 60) | (second >= 61)
     for problem, rows in (
-        ("is not a time that can be read", bad),
-        ("differs from the first row in having a time zone", zoned != zoned.iloc[0]),
+        ("is not a time that can be read: see the time option", bad),
+        ("differs from the first row in having a time zone", zoned != zoned[0]),
     ):
         if rows.any():
-            row = int(rows.to_numpy().argmax())
-            raise InputError(f"line {table.rows[row].line}: {text.iloc[row][:60]!r} {problem}")
-    if found["sign"].notna().any():
-        notes.append("times had offsets, and were converted to UTC")
-        offset = fields["zone_hour"].fillna(0) * 3600 + fields["zone_minute"].fillna(0) * 60
-        seconds -= offset * np.where(found["sign"] == "-", -1, 1)
-    return days.to_numpy("datetime64[ns]") + (seconds.to_numpy() * 1e6).round().astype(
-        "timedelta64[us]"
-    )
+            row = int(rows.argmax())
+            raise InputError(f"{table.where(row)}: {(dates[row] + clock[row])[:60]!r} {problem}")
+    days = _days(_in_one_year(year, month, day, notes), month, day).astype("M8[ns]")
+    local = days + (seconds * 1e6).round().astype("m8[us]")
+    return Stamps(local, offsets if zoned[0] else None, day_first)
+
+
+def iso_bound(text: str, day_first: bool | None, notes: list[str]) -> str:
+    """A bound of a range that has its year last, written with its year first."""
+    date, rest = _cut(text.strip())
+    first, second, year, year_last, _ = fields = _date_fields(date)
+    if not year_last:
+        return text
+    if day_first is None:
+        try:
+            day_first = _day_comes_first(np.array([fields]), text)
+        except InputError as error:
+            doubt(f"{error}. The month was taken to be first", notes)
+    day, month = (first, second) if day_first else (second, first)
+    return f"{year}-{month:02}-{day:02}{rest}"

@@ -1,6 +1,6 @@
 """Time stamps, which are `datetime64[ns]` or plain numbers, and the steps between them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ from circssm_jax.errors import InputError
 
 def as_times(times: Any, length: int) -> np.ndarray:
     """Time stamps as an array. Stamps with a zone become UTC."""
+    if isinstance(times, np.ndarray) and times.dtype in ("M8[ns]", float) and times.ndim == 1:
+        return _checked(times, length)
     try:
         index = pd.Index(np.asarray(times) if hasattr(times, "device") else times)
         if isinstance(index, pd.PeriodIndex):
@@ -21,11 +23,64 @@ def as_times(times: Any, length: int) -> np.ndarray:
             stamps = dates.tz_localize(None).as_unit("ns").to_numpy()
     except (TypeError, ValueError) as error:
         raise InputError("times must be numbers, or dates (as text, in ISO 8601)") from error
+    return _checked(stamps, length)
+
+
+def _checked(stamps: np.ndarray, length: int) -> np.ndarray:
     if len(stamps) != length:
         raise InputError(f"there are {len(stamps)} times for {length} angles")
     if not np.isfinite(stamps).all():
         raise InputError(f"the time at position {np.isfinite(stamps).argmin()} is missing")
     return stamps
+
+
+class Calendar(NamedTuple):
+    """A way to write dates as numbers, and the span of numbers that it makes likely."""
+
+    name: str
+    lowest: float
+    highest: float
+    seconds: float  # in one unit
+    zero: float = 0.0  # the number of 1970-01-01
+
+    def dates(self, numbers: np.ndarray) -> np.ndarray:
+        """The numbers as dates."""
+        milliseconds = (numbers - self.zero) * (1e3 * self.seconds)
+        if self.seconds > 1:  # fractions of a day are written with few digits
+            whole = np.round(milliseconds, -3)
+            milliseconds = (
+                whole
+                if (np.diff(whole) != 0).sum() == (np.diff(numbers) != 0).sum()
+                else milliseconds
+            )
+        return milliseconds.round().astype("M8[ms]").astype("M8[ns]")
+
+
+_CALENDARS = (
+    Calendar("Unix seconds", 1e8, 4.2e9, 1),
+    Calendar("Unix milliseconds", 1e11, 4.2e12, 1e-3),
+    Calendar("Unix microseconds", 1e14, 4.2e15, 1e-6),
+    Calendar("Unix nanoseconds", 1e17, 4.2e18, 1e-9),
+    Calendar("spreadsheet dates", 25_000, 60_000, 86400, 25_569),
+    Calendar("Julian dates", 2_400_000, 2_490_000, 86400, 2_440_587.5),
+)
+
+
+def calendar_of(times: np.ndarray | None) -> Calendar | None:
+    """The kind of date that plain numbers look like, if any."""
+    if times is None or times.dtype.kind != "f" or not len(times):
+        return None
+    return next(
+        (c for c in _CALENDARS if c.lowest <= times.min() <= times.max() <= c.highest), None
+    )
+
+
+def is_number(value: Any) -> bool:
+    """Whether a bound or a step is a plain number, rather than a date or a duration."""
+    try:
+        return np.isfinite(float(value)) and not isinstance(value, np.datetime64 | np.timedelta64)
+    except (TypeError, ValueError):
+        return False
 
 
 def usual_step(times: np.ndarray) -> Any:

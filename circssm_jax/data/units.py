@@ -44,7 +44,8 @@ class Units:
         """Which values can be positions. Codes such as 999 and -9999 cannot."""
         slack = 0.005 if self == RADIANS else 1e-9 * self.period  # 2π is often written 6.2832
         lowest = -self.period / 2 if self in (DEGREES, RADIANS) else self.origin
-        return (values >= lowest - slack) & (values <= self.origin + self.period + slack)
+        highest = self.origin + self.period * (2 if self == HOURS else 1)  # 25.5 is 01:30
+        return (values >= lowest - slack) & (values <= highest + slack)
 
 
 RADIANS = Units("radians", TAU)
@@ -56,6 +57,7 @@ _SPELLINGS = {
     RADIANS: ("radians", "radian", "rad"),
     DEGREES: ("degrees", "degree", "deg", "degt", "°", "compass"),
     HOURS: ("hours", "hour", "clock"),
+    Units("tens of degrees", 36.0): ("tens_of_degrees",),
     DAY_OF_YEAR: ("day_of_year", "dayofyear", "doy"),
 }
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from circssm_jax.circular import grids
-from circssm_jax.data.series import as_numbers
+from circssm_jax.data.values import as_numbers
 from circssm_jax.errors import whole_number
 from circssm_jax.plots import style
 from circssm_jax.results.forecast import Forecast

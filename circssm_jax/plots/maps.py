@@ -7,9 +7,10 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from circssm_jax.circular import grids
-from circssm_jax.data.series import Series, as_numbers
+from circssm_jax.data.series import Series
 from circssm_jax.data.steps import usual_step
 from circssm_jax.data.units import Units
+from circssm_jax.data.values import as_numbers
 from circssm_jax.errors import one_of
 from circssm_jax.evaluation.leave_one_out import LeaveOneOut
 from circssm_jax.plots import style
