@@ -19,22 +19,30 @@ if TYPE_CHECKING:
     from circssm_jax.api.algorithms import algorithm, blocks
     from circssm_jax.api.backtesting import backtest
     from circssm_jax.api.estimating import estimate_scales
-    from circssm_jax.api.fitted import Fit, load
+    from circssm_jax.api.fitted import Fit
     from circssm_jax.api.fitting import fit, fit_many
+    from circssm_jax.api.loading import load
     from circssm_jax.api.simulating import simulate
+    from circssm_jax.api.tracker import Tracker
+    from circssm_jax.api.training import train, train_many
     from circssm_jax.data.bundled import load_sample
     from circssm_jax.data.reading import read_groups, read_series
     from circssm_jax.data.series import Series
     from circssm_jax.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
     from circssm_jax.model.equation import Equation
-    from circssm_jax.model.priors import InverseGamma, LogNormal, Normal, Volatility
+    from circssm_jax.model.priors import Habits, InverseGamma, LogNormal, Normal, Volatility
+    from circssm_jax.model.sensors import Channel, Fault, Step
     from circssm_jax.model.specification import Model
     from circssm_jax.results.forecast import Forecast
 
 _MODULES = {
     "api.backtesting": ("backtest",),
     "api.estimating": ("estimate_scales",),
-    "api.fitted": ("Fit", "load"),
+    "api.fitted": ("Fit",),
+    "api.loading": ("load",),
+    "api.tracker": ("Tracker",),
+    "api.training": ("train", "train_many"),
+    "model.sensors": ("Channel", "Fault", "Step"),
     "api.fitting": ("fit", "fit_many"),
     "api.simulating": ("simulate",),
     "data.bundled": ("load_sample",),
@@ -44,17 +52,20 @@ _MODULES = {
     "api.algorithms": ("algorithm", "blocks"),
     "analysis.mixing": ("mixing",),
     "model.equation": ("Equation",),
-    "model.priors": ("InverseGamma", "LogNormal", "Normal", "Volatility"),
+    "model.priors": ("Habits", "InverseGamma", "LogNormal", "Normal", "Volatility"),
     "model.specification": ("Model",),
     "results.forecast": ("Forecast",),
 }
 
 __all__ = [
+    "Channel",
     "ConvergenceWarning",
     "DataWarning",
     "Equation",
+    "Fault",
     "Fit",
     "Forecast",
+    "Habits",
     "InputError",
     "InverseGamma",
     "LogNormal",
@@ -62,6 +73,8 @@ __all__ = [
     "Normal",
     "NumericalError",
     "Series",
+    "Step",
+    "Tracker",
     "Volatility",
     "algorithm",
     "backtest",
@@ -76,6 +89,8 @@ __all__ = [
     "read_groups",
     "read_series",
     "simulate",
+    "train",
+    "train_many",
 ]  # fmt: skip
 
 

@@ -41,9 +41,9 @@ def _before(values: Array, first: Any, reverse: bool = False) -> Array:
     return jnp.roll(values, -1 if reverse else 1, 0).at[-1 if reverse else 0].set(first)
 
 
-def iterate(step: Callable, start: Any, rows: Any) -> Any:
-    """The outputs of a recursion that has no parallel form, such as a nonlinear simulation."""
-    return small_scan(step, start, rows)
+def iterate(step: Callable, start: Any, rows: Any, small: bool = True) -> Any:
+    """The outputs of any recursion, one step after another. `small_scan` says what is `small`."""
+    return small_scan(step, start, rows) if small else jax.lax.scan(step, start, rows)[1]
 
 
 def linear(memory: Array, change: Array, *, parallel: bool, reverse: bool = False) -> Array:

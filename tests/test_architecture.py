@@ -16,6 +16,8 @@ LAYERS = [
     "kernels",
     "running",
     "analysis",
+    "sensors",
+    "filtering",
     "results",
     "evaluation",
     "plots",

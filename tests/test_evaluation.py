@@ -102,6 +102,10 @@ def test_too_short_a_series_is_refused():
         cs.backtest(walk(20), WALK, train=18)
 
 
+def forecast(name, history):
+    return baselines.BASELINES[name](history)(history)
+
+
 def history(angles, periods=()):
     return baselines.History(
         angles % TAU, np.arange(1.0, len(angles) + 7), periods, np.radians(0.01)
@@ -113,7 +117,7 @@ def history(angles, periods=()):
 def test_baselines_are_densities(name, angles):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        density = baselines.BASELINES[name](history(angles))
+        density = forecast(name, history(angles))
     assert density.shape == (6, grids.CELLS) and density.min() > 0
     np.testing.assert_allclose(density.mean(axis=1) * TAU, 1, rtol=1e-6)
 
@@ -122,7 +126,7 @@ def test_baselines_are_densities(name, angles):
 def test_baselines_use_a_known_period(name):
     t = np.arange(1, 207)
     angles = TAU * t / 12.42 + np.random.default_rng(0).normal(0, 0.2, 206)
-    density = baselines.BASELINES[name](history(angles[:200], (12.42,)))
+    density = forecast(name, history(angles[:200], (12.42,)))
     assert (
         summaries.distance(grids.centres()[density.argmax(axis=1)], TAU * t[200:] / 12.42).max()
         < 0.25
@@ -130,8 +134,8 @@ def test_baselines_use_a_known_period(name):
 
 
 def test_persistence_learns_the_spread_at_each_lag():
-    density = baselines.persistence(
-        history(np.cumsum(np.random.default_rng(0).normal(0, 0.1, 3000)))
+    density = forecast(
+        "persistence", history(np.cumsum(np.random.default_rng(0).normal(0, 0.1, 3000)))
     )
     widths = grids.highest_cells(density, 0.68).mean(axis=1) * TAU / 2
     np.testing.assert_allclose(widths, 0.1 * np.sqrt(np.arange(1, 7)), rtol=0.15)

@@ -34,8 +34,7 @@ _OWN_STREAMS = 100  # past those of the library's blocks
 def _posed(
     series: Any, model: Model | None, method: str, units: Any, parallel: bool | None
 ) -> tuple[Target, Timeline]:
-    data = as_series(series, units)
-    model, timeline = prepare_model(data, model)
+    data, model, timeline = prepare_model(as_series(series, units), model)
     one_of("parallel_in_time", parallel, (None, True, False))
     parallel = hardware.accelerator() is not None if parallel is None else parallel
     target = make_target(model, timeline, rounding_width(model, data), method)

@@ -2,23 +2,31 @@
 
 from typing import Any
 
-from circssm_jax.api.planning import check_memory, make_plan
+import numpy as np
+
+from circssm_jax import limits
+from circssm_jax.api import training
+from circssm_jax.api.planning import check_memory, make_plan, prepare_model
 from circssm_jax.api.progress import progress_bar
-from circssm_jax.data.series import as_series
-from circssm_jax.errors import whole_number
+from circssm_jax.api.tracker import Tracker
+from circssm_jax.data.series import Series, as_series
+from circssm_jax.errors import InputError, one_of, whole_number
 from circssm_jax.evaluation.rolling import Backtest, choose_origins, run_backtest
+from circssm_jax.evaluation.tracked import score_filter
 from circssm_jax.model.problem import pose
 from circssm_jax.model.specification import Model, as_model
 from circssm_jax.model.timeline import lay_out
 from circssm_jax.results.forecast import check_horizon
+from circssm_jax.running.batch import one_blas_thread
 
 
 def backtest(
     series: Any,
-    model: Model | None = None,
+    model: Model | Tracker | None = None,
     *,
+    engine: str | None = None,
     horizon: int = 6,
-    origins: int = 40,
+    origins: int | str | None = None,
     train: int | None = None,
     chains: int = 2,
     warmup: int = 150,
@@ -29,22 +37,37 @@ def backtest(
     times: Any = None,
     covariates: Any = None,
 ) -> Backtest:
-    """Refit at rolling origins and score the forecasts against four baselines.
+    """Score forecasts from rolling origins against four baselines.
 
     Args:
         series, model, units, times, covariates, seed, progress: as in `fit`. Covariates are taken
             as known over the horizon; nothing else after an origin reaches its forecast.
+        engine: "fit" refits before each origin. "train" learns once, and then only takes the
+            readings in; that is the default for `Model.station()`. For `model` a `Tracker` may
+            stand, which is scored on the rows after its own.
         horizon: steps forecast from each origin.
-        origins: how many, spread evenly over the series.
-        train: steps before each origin that are fitted; 200, or half a shorter series.
+        origins: how many, spread evenly, or "all". By default 40 refits, or all for a tracker.
+        train: steps before each origin that are fitted; 200, or half a shorter series. A
+            tracker learns from this many first steps; two thirds by default.
         chains, warmup, draws: the run at each origin. It is short and is not diagnosed, as
             forecasts settle much sooner than parameters.
     """
-    data, model = as_series(series, units, times, covariates), as_model(model)
-    timeline = lay_out(data, model)
+    data, horizon = as_series(series, units, times, covariates), check_horizon(horizon)
+    one_of("engine", engine, (None, "fit", "train"))
+    count = None if origins in (None, "all") else whole_number("origins", origins)
+    if not data.has_angles:
+        raise InputError("a backtest scores the first angle, and the series has none")
+    if (
+        engine == "train"
+        or isinstance(model, Tracker)
+        or (engine is None and as_model(model).habits)
+    ):
+        return _of_tracker(data, model, train, horizon, count, seed, progress)
+    if data.others or as_model(model).channels:
+        raise InputError("refits are backtested on one series of angles alone: use engine='train'")
+    data, model, timeline = prepare_model(data, model)
     train = min(200, len(timeline) // 2) if train is None else whole_number("train", train)
-    horizon = check_horizon(horizon)
-    starts = choose_origins(timeline, train, horizon, whole_number("origins", origins))
+    starts = choose_origins(timeline, train, horizon, 40 if origins is None else count)
     problem = pose(model, timeline.part(0, train))
     plan = make_plan(
         problem, chains=chains, warmup=warmup, draws=whole_number("draws", draws), seed=seed
@@ -52,3 +75,32 @@ def backtest(
     check_memory(plan, [problem] * min(len(starts), 64))
     with progress_bar(progress, "backtesting") as show:
         return run_backtest(data, model, timeline, starts, train, horizon, plan, show)
+
+
+def _of_tracker(
+    series: Series,
+    model: Model | Tracker | None,
+    steps: int | None,
+    horizon: int,
+    count: int | None,
+    seed: int,
+    progress: bool,
+) -> Backtest:
+    if isinstance(model, Tracker):
+        tracker = model
+    else:
+        series = training.with_calendar(series).dated_for(as_model(model).step)
+        whole = lay_out(series, as_model(model), most=limits.TRACKER_STEPS)
+        steps = 2 * len(whole) // 3 if steps is None else whole_number("train", steps)
+        rows = int(np.searchsorted(whole.rows, steps))
+        tracker = training.train(series[:rows], model, seed=seed, progress=progress)
+        series = series if series.times is not None else series[rows:]
+    later, cut = tracker.update(series), len(tracker.timeline)
+    # The sensors' levels stay where training left them, as in an update.
+    extra = len(later.timeline) - cut
+    levels = {name: np.pad(own, (0, extra), "edge") for name, own in tracker._audit.levels.items()}
+    origins = choose_origins(later.timeline, cut, horizon, count)
+    with progress_bar(progress, "backtesting") as show, one_blas_thread():
+        return score_filter(
+            later._engine, later.series, later.timeline, levels, cut, origins, horizon, report=show
+        )

@@ -1,24 +1,58 @@
-"""Driving runs to their end, with a progress bar, checkpoints, and Ctrl-C."""
+"""Driving runs to their end, with progress, checkpoints, and Ctrl-C."""
 
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+import jax
+
 from circssm_jax.analysis.forecasting import prepare_futures
-from circssm_jax.api.progress import progress_bar
-from circssm_jax.errors import ConvergenceWarning
+from circssm_jax.api.progress import duration, progress_bar, say
+from circssm_jax.errors import ConvergenceWarning, InputError, warn
 from circssm_jax.results import storage
 from circssm_jax.results.diagnostics import checked_future, health
 from circssm_jax.results.posterior import Result
-from circssm_jax.running.runner import advance
+from circssm_jax.running import costs, hardware
+from circssm_jax.running.run import Run
+from circssm_jax.running.runner import Health, advance
 
 CHECKPOINT_SECONDS = 10.0
 """The least time between checkpoints. It grows so that they take under 5% of a run."""
 
+_RETRY_SECONDS = (0.2, 1.0)
+_LONG_SERIES = 1000
+
 SomeResult = TypeVar("SomeResult", bound=Result)
+
+
+def _announce(runs: Sequence[Run]) -> None:
+    problem, plan = max((run.problem for run in runs), key=lambda one: one.steps), runs[0].plan
+    if plan.device == "cpu":
+        seconds = costs.cpu_seconds(problem, plan, hardware.cores(), len(runs))
+    else:
+        seconds = costs.accelerator_seconds(problem, plan, len(hardware.devices()), len(runs))
+    say(f"Sampling on the {plan.device.upper()}: expect about {duration(seconds)}.")
+    if problem.length > _LONG_SERIES:
+        say(
+            f"That is a long series for fit: `circssm train` learns {problem.length:,} steps much sooner."
+        )
+
+
+def _write_checkpoint(result: Result, path: Path) -> None:
+    """A full disk, or a file that another program holds open, must not cost the run."""
+    for pause in (*_RETRY_SECONDS, None):
+        try:
+            storage.write(result, path)
+            return
+        except (InputError, OSError, RuntimeError) as error:
+            if pause is None:
+                warn(
+                    f"the checkpoint was not written, but the draws are kept: {error}", UserWarning
+                )
+            else:
+                time.sleep(pause)
 
 
 def drive(
@@ -26,16 +60,30 @@ def drive(
 ) -> list[SomeResult]:
     """Run each result's chains to the end of its plan, or until Ctrl-C once there are draws."""
     runs = [result.run for result in results]
-    due = time.monotonic()
+    due, verdicts = time.monotonic(), {}
+    writes = checkpoint and (jax.process_index() == 0 or len(hardware.devices()) == 1)
 
     def save() -> None:
-        if checkpoint and runs[0].states:
-            storage.write(replace(results[0], run=runs[0]), checkpoint)
+        if checkpoint and writes and runs[0].states:
+            _write_checkpoint(replace(results[0], run=runs[0]), checkpoint)
 
+    def judge(index: int, run: Run) -> Health:
+        with hardware.using(hardware.local()):
+            verdict, diagnostics = health(replace(results[index], run=run))
+        verdicts[index] = run.chunks, diagnostics
+        return verdict
+
+    def share_done() -> float:
+        wanted = (max(r.planned_sweeps, costs.expected_sweeps(r.problem, r.plan)) for r in runs)
+        totals = [run.sweeps if run.finished else n for run, n in zip(runs, wanted, strict=True)]
+        return sum(run.sweeps for run in runs) / sum(totals)
+
+    if progress:
+        _announce(runs)
     with progress_bar(progress, "compiling") as show:
         chunks = advance(
             runs,
-            judge=lambda index, run: health(replace(results[index], run=run))[0],
+            judge=judge,
             report_smc=lambda share: show(share, "searching for modes"),
             while_compiling=lambda: prepare_futures(
                 checked_future(results[0]), runs[0].plan.precision
@@ -43,8 +91,7 @@ def drive(
         )
         try:
             for runs in chunks:
-                share = sum(run.sweeps for run in runs) / sum(run.planned_sweeps for run in runs)
-                show(share, "sampling" if any(run.kept for run in runs) else "warming up")
+                show(share_done(), "sampling" if any(run.kept for run in runs) else "warming up")
                 if (began := time.monotonic()) >= due:
                     save()
                     due = began + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
@@ -53,6 +100,10 @@ def drive(
                 save()
                 raise
             message = f"interrupted with {runs[0].kept} draws a chain: fit.extend() carries on"
-            warnings.warn(message, ConvergenceWarning, 3)
+            warn(message, ConvergenceWarning)
     save()
-    return [replace(result, run=run) for result, run in zip(results, runs, strict=True)]
+    done = [replace(result, run=run) for result, run in zip(results, runs, strict=True)]
+    for index, (judged, diagnostics) in verdicts.items():
+        if diagnostics and judged is runs[index].chunks:
+            vars(done[index])["diagnostics"] = diagnostics  # what the cached property would find
+    return done

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from circssm_jax.api.planning import prepare_model
 from circssm_jax.data.series import as_series
 from circssm_jax.errors import ConvergenceWarning, InputError, one_of, whole_number
 from circssm_jax.model.problem import pose, rounding_width
-from circssm_jax.model.specification import Model, as_model, scale_names
-from circssm_jax.model.timeline import lay_out
+from circssm_jax.model.specification import Model, scale_names
 from circssm_jax.running import estimation
 
 _ITERATIONS = {"ml": 1000, "annealing": 150}
@@ -39,10 +39,10 @@ def estimate_scales(
         samples: prior draws in the average that "annealing" maximises.
     """
     one_of("method", method, _ITERATIONS)
-    data, model = as_series(series, units), as_model(model)
+    data, model, timeline = prepare_model(as_series(series, units), model)
     if not model.learned_scales:
         raise InputError("the model fixes every scale, so there is nothing to estimate")
-    problem = pose(model, lay_out(data, model), rounding_width(model, data))
+    problem = pose(model, timeline, rounding_width(model, data))
     count = _ITERATIONS[method] if iterations is None else whole_number("iterations", iterations)
     seed = whole_number("seed", seed, least=0)
     if method == "ml":

@@ -1,7 +1,9 @@
 """Turning a user's settings into a checked `Plan`, before anything large is allocated."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
 from circssm_jax import limits
@@ -11,9 +13,11 @@ from circssm_jax.model.problem import Problem
 from circssm_jax.model.scales import NOISE
 from circssm_jax.model.specification import Model, as_model
 from circssm_jax.model.timeline import Timeline, lay_out
+from circssm_jax.running import costs, hardware
 from circssm_jax.running.batch import PRECISIONS
 from circssm_jax.running.run import Plan
 from circssm_jax.running.samplers import SAMPLERS
+from circssm_jax.sensors.choosing import complete
 
 MAX_SWEEPS = 40_000
 """The default budget of an open-ended run, in sweeps a chain."""
@@ -23,19 +27,35 @@ _WARMUP = {"auto": 400, "paper": 2000}
 _PAPER_DRAWS, _PAPER_THIN = 1000, 4
 _SHORTEST_WARMUP_WITH_SMC = 200
 _LONG_SERIES = 2000
+_GROUPS, _IN_GROUP, _MOST_CHAINS = 8, 16, 1024
+_CHAIN_BYTES_A_STEP = 60_000  # the parallel Kalman filter holds a dozen 24 × 24 matrices a step
 
 
-def prepare_model(series: Series, model: Model | None) -> tuple[Model, Timeline]:
-    """The model that the sampler will take for this series, and the series in its time."""
-    model = as_model(model)
-    return model, lay_out(series, model)
+def prepare_model(series: Series, model: Model | None) -> tuple[Series, Model, Timeline]:
+    """The series, the model that the sampler will take for it, and the series in its time."""
+    whole = as_model(model)
+    if whole.habits:
+        raise InputError(
+            "fit cannot sample a station's habits (the network of earlier readings, its jumps and "
+            "its usual directions): use train, or Model.tracking() with periods"
+        )
+    series = series.dated_for(whole.step)
+    timeline = lay_out(series, whole)
+    return *complete(whole, series, timeline, chosen=model is None)[:2], timeline
+
+
+def padded_length(steps: int) -> int:
+    """The length that a series shares compiled code at: at most an eighth more, or seven steps."""
+    unit = max(1 << max(steps.bit_length() - 4, 0), 8)
+    return -(-steps // unit) * unit
 
 
 def make_plan(
     problem: Problem,
     *,
     method: str = "auto",
-    chains: int = 4,
+    chains: int | None = None,
+    groups: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
     thin: int | None = None,
@@ -48,7 +68,12 @@ def make_plan(
     one_of("precision", precision, PRECISIONS)
     if precision == "float32":
         check_precision(problem, method, "use 'float64'")
-    chains = whole_number("chains", chains, most=limits.CHAINS)
+    groups = 0 if groups is None else whole_number("groups", groups, least=2)
+    chains = whole_number(
+        "chains", (groups * _IN_GROUP or 4) if chains is None else chains, most=limits.CHAINS
+    )
+    if groups and (chains % groups or chains < 2 * groups):
+        raise InputError(f"{chains} chains do not make {groups} equal groups of two or more")
     warmup = _WARMUP[method] if warmup is None else whole_number("warmup", warmup, least=0)
     if draws is None and method == "paper":  # waiting for it to converge would be in vain
         draws, thin = _PAPER_DRAWS, _PAPER_THIN if thin is None else thin
@@ -62,13 +87,55 @@ def make_plan(
         precision=precision,
         max_sweeps=MAX_SWEEPS if max_sweeps is None else whole_number("max_sweeps", max_sweeps),
         may_use_smc=method == "auto"
+        and problem.lone_angle is not None
         and not problem.anchored
         and warmup >= _SHORTEST_WARMUP_WITH_SMC,
         most_batches=6 if problem.steps <= _LONG_SERIES else 4,
+        groups=groups,
     )
     sweeps = max(plan.warmup + plan.most_draws * plan.thin, plan.max_sweeps)
     whole_number("the number of sweeps", sweeps, most=_MOST_SWEEPS)
     return plan
+
+
+def _chains_that_fit(problem: Problem, devices: tuple[Any, ...], series: int) -> int:
+    """A power of two that the devices hold at once, and whose draws the host can keep."""
+    room = (hardware.free_bytes(devices) or limits.STACK_BYTES) * len(devices)
+    kept = limits.DRAW_BYTES // (8 * 3 * 60)
+    most = min(room // _CHAIN_BYTES_A_STEP, kept) // (problem.steps * series)
+    return min(1 << max(most.bit_length() - 1, 0), _MOST_CHAINS * len(devices))
+
+
+def place(
+    problem: Problem,
+    series: int = 1,
+    *,
+    device: Any = None,
+    parallel_in_time: bool | None = None,
+    **settings: Any,
+) -> tuple[Plan, tuple[Any, ...]]:
+    """The plan, and the devices to run it on: those named, or those that should be quickest."""
+    one_of("parallel_in_time", parallel_in_time, (None, True, False))
+
+    def plan_for(devices: tuple[Any, ...]) -> Plan:
+        platform, own = devices[0].platform, dict(settings)
+        unset = own.get("chains") is None and own.get("groups") is None and own.get("draws") is None
+        if platform != "cpu" and unset and own.get("method") != "paper":
+            chains = _chains_that_fit(problem, devices, series)
+            own |= {"chains": chains, "groups": _GROUPS} if chains >= 4 * _GROUPS else {}
+        parallel = platform != "cpu" if parallel_in_time is None else parallel_in_time
+        return make_plan(problem, **own)._replace(device=platform, parallel_in_time=parallel)
+
+    devices = hardware.find(
+        (hardware.accelerator() or "cpu") if device is None else device, everywhere=True
+    )
+    plan = plan_for(devices)
+    if device is None and plan.device != "cpu" and jax.process_count() == 1:
+        cpus = hardware.local()
+        on_cpu = costs.cpu_seconds(problem, plan_for(cpus), hardware.cores(), series)
+        if on_cpu < costs.accelerator_seconds(problem, plan, len(devices), series):
+            return plan_for(cpus), cpus
+    return plan, devices
 
 
 def check_precision(problem: Problem, method: str, advice: str) -> None:

@@ -101,6 +101,18 @@ def mixture(means: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> np
     return convolve(parts, normal_kernel(np.exp(0.04 * levels))).sum(axis=0)
 
 
+def refined(probabilities: np.ndarray, cells: int) -> np.ndarray:
+    """A density on a finer grid from (row, cell) probabilities, by splines through their logs."""
+    coarse = probabilities.shape[1]
+    if cells != coarse:
+        logs = np.log(np.maximum(probabilities, 1e-12 * probabilities.max(axis=1, keepdims=True)))
+        below, part = np.divmod(np.arange(cells) * coarse / cells, 1)
+        a, b, c, d = (logs[:, (below.astype(int) + side) % coarse] for side in (-1, 0, 1, 2))
+        bend = (a - b - c + d) / 4 + (1 - 2 * part) * (a - 3 * b + 3 * c - d) / 4
+        probabilities = np.exp(b + part * (c - b) - part * (1 - part) * bend.clip(-2, 2))
+    return probabilities / (probabilities.mean(axis=1, keepdims=True) * TAU)
+
+
 def highest_cells(density: np.ndarray, probability: float) -> np.ndarray:
     """Which cells make up the smallest set that holds `probability`."""
     if not 0 < probability < 1:

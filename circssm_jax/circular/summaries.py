@@ -36,7 +36,12 @@ def mean(angles: ArrayLike, axis: int | tuple[int, ...] | None = None) -> np.nda
 
 def spread(angles: ArrayLike, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     """The circular standard deviation sqrt(-2 log R), which is σ for a wrapped normal."""
-    length = np.abs(resultant(angles, axis))
+    return spread_of(resultant(angles, axis))
+
+
+def spread_of(vector: np.ndarray) -> np.ndarray:
+    """`spread`, from the mean resultant."""
+    length = np.abs(vector)
     with np.errstate(divide="ignore"):
         deviation = np.sqrt(-2 * np.log(np.minimum(length, 1))) + 0.0
     return np.select([length > 1 - 1e-14, length < _NO_DIRECTION], [0.0, np.inf], deviation)[()]

@@ -227,7 +227,7 @@ def read_angles(
     """A column of numbers, compass points, clock times, date-times or packed winds."""
     kind, name = table.kind(index), table.names[index]
     given = None if units is None else parse_units(units)
-    if kind == "missing":
+    if kind == "missing" and given is None:
         raise InputError(f"every value in column {name!r} is missing")
     if kind == "packed" and given in (None, DEGREES):
         return _packed(table, index)

@@ -1,19 +1,26 @@
 """The forecasts that people make without this package, each fitted to the training window.
 
-Each returns (horizon, cell) densities of the reading before rounding.
+Each learns from one history and returns a forecaster, which gives (horizon, cell) densities of the
+reading before rounding after that history or any later one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import ndtr
 
 from circssm_jax.circular import grids
 from circssm_jax.circular.angles import TAU
 from circssm_jax.circular.summaries import interpolate
 
+_RAYS = np.array([np.cos(grids.centres()), np.sin(grids.centres())])
 _UNIFORM = np.full(grids.CELLS, 1 / TAU)
+MOST_LAGS = 13
+"""The furthest that a forecaster looks back from the last reading."""
+
 _FLOOR = 0.02  # the uniform share that guards a baseline against one wild reading
 
 
@@ -31,9 +38,12 @@ class History(NamedTuple):
         return len(self.times) - len(self.angles)
 
 
-def uniform(history: History) -> np.ndarray:
+Forecaster = Callable[[History], np.ndarray]
+
+
+def uniform(_: History) -> Forecaster:
     """No information."""
-    return np.tile(_UNIFORM, (history.horizon, 1))
+    return lambda now: np.tile(_UNIFORM, (now.horizon, 1))
 
 
 def _rounded_kernels(sds: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +51,7 @@ def _rounded_kernels(sds: np.ndarray, rounding: float) -> tuple[np.ndarray, np.n
     return kernels, grids.convolve(kernels, grids.box_kernel(rounding))
 
 
-def climatology(history: History) -> np.ndarray:
+def climatology(history: History) -> Forecaster:
     """A kernel density of the window, weighted by phase where a period is known.
 
     Both bandwidths are cross-validated, leaving out each reading's neighbours in time.
@@ -63,38 +73,51 @@ def climatology(history: History) -> np.ndarray:
         scores = np.log((1 - _FLOOR) * fitted + _FLOOR / TAU).sum(axis=1)
         candidates.append((scores.max(), concentration, scores.argmax()))
     _, concentration, kernel = max(candidates)
-    weights = by_phase(history.times[-history.horizon :], concentration)
-    counts = np.array([grids.histogram(angles, row) for row in weights])
-    return (1 - _FLOOR) * grids.convolve(counts, kernels[kernel]) + _FLOOR * _UNIFORM
+    every, period = np.isfinite(history.angles), (history.periods or (1,))[0]
+    angles, times = history.angles[every], history.times[: len(every)][every]
+
+    @functools.cache
+    def at(phase: float) -> np.ndarray:
+        counts = grids.histogram(angles, by_phase(np.array([phase]), concentration)[0])
+        return (1 - _FLOOR) * grids.convolve(counts, kernels[kernel]) + _FLOOR * _UNIFORM
+
+    return lambda now: np.array([at(round(t % period, 1)) for t in now.times[-now.horizon :]])
 
 
-def persistence(history: History) -> np.ndarray:
+def persistence(history: History) -> Forecaster:
     """The last reading, plus an error fitted to the window's own changes over the same lag.
 
     The error is a mixture of wrapped normals of many widths and a uniform, fitted by EM.
     """
     angles = history.angles
-    last = np.flatnonzero(np.isfinite(angles))[-1]
     sds = np.append(np.geomspace(0.01, 1.6, 9), 8)
     kernels, rounded = _rounded_kernels(sds, history.rounding)
     prior_counts = np.append(np.full(len(sds) - 1, 0.1), 1)
-    forecasts = []
-    for lag in np.arange(history.horizon) + len(angles) - last:
+
+    @functools.cache
+    def error_after(lag: int) -> np.ndarray:
         changes = angles[lag:] - angles[: max(len(angles) - lag, 0)]
         likelihoods = rounded[:, grids.cell_of(changes[np.isfinite(changes)])]
         weights = np.full(len(sds), 1 / len(sds))
         for _ in range(50):
             counts = weights * (likelihoods / (weights @ likelihoods)).sum(axis=1) + prior_counts
             weights = counts / counts.sum()
-        forecasts.append(np.roll(weights @ kernels, grids.cell_of(angles[last])))
-    return np.array(forecasts)
+        return weights @ kernels
+
+    def forecast(now: History) -> np.ndarray:
+        last = np.flatnonzero(np.isfinite(now.angles))[-1]
+        errors = [error_after(len(now.angles) - last + step) for step in range(now.horizon)]
+        return np.roll(errors, grids.cell_of(now.angles[last]), axis=1)
+
+    return forecast
 
 
 def _projected_normal(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The density of the direction of a normal vector in the plane."""
     root = np.linalg.cholesky(covariance)
-    rays = np.linalg.solve(root, [np.cos(grids.centres()), np.sin(grids.centres())])
-    centre = np.linalg.solve(root, mean)
+    rays, centre = (
+        solve_triangular(root, own, lower=True, check_finite=False) for own in (_RAYS, mean)
+    )
     stretch = (rays**2).sum(axis=0)
     along = centre @ rays / np.sqrt(stretch)
     across = np.exp(-0.5 * np.maximum(centre @ centre - along**2, 0))
@@ -102,23 +125,31 @@ def _projected_normal(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.maximum(density, 0) / (density.mean() * TAU)
 
 
-def vector_autoregression(history: History) -> np.ndarray:
+def vector_autoregression(history: History) -> Forecaster:
     """A VAR on (cos, sin) with harmonics of the known periods, its order chosen by AICc."""
-    length, times = len(history.angles), history.times
-    known = np.isfinite(history.angles)
-    filled = interpolate(times[:length], times[:length], history.angles)
-    vectors = np.stack([np.cos(filled), np.sin(filled)], axis=1)
-    waves = [wave(TAU * times / p) for p in history.periods for wave in (np.cos, np.sin)]
-    fixed = np.stack([np.ones_like(times), *waves], axis=1)
-    most = int(np.clip(known.sum() // 12, 1, 13))
-    rows = np.flatnonzero(known)[np.flatnonzero(known) >= most]
 
-    def regressors(values: np.ndarray, at: np.ndarray | int, order: int) -> np.ndarray:
-        return np.hstack([fixed[at], *(values[at - lag] for lag in range(1, order + 1))])
+    def series_of(now: History) -> tuple[np.ndarray, np.ndarray]:
+        """The vectors with their gaps filled, and the terms that depend on time alone."""
+        past = now.times[: len(now.angles)]
+        filled = interpolate(past, past, now.angles)
+        waves = [wave(TAU * now.times / p) for p in history.periods for wave in (np.cos, np.sin)]
+        return np.stack([np.cos(filled), np.sin(filled)], 1), np.stack(
+            [1 + 0 * now.times, *waves], 1
+        )
 
+    def regressors(
+        values: np.ndarray, fixed: np.ndarray, at: np.ndarray | int, order: int
+    ) -> np.ndarray:
+        return np.hstack(
+            [fixed[at], *(values[np.maximum(at - lag, 0)] for lag in range(1, order + 1))]
+        )
+
+    known, (vectors, fixed) = np.flatnonzero(np.isfinite(history.angles)), series_of(history)
+    most = int(np.clip(len(known) // 12, 1, MOST_LAGS))
+    rows = known[known >= most]
     fits = []
     for order in range(1, most + 1):
-        design = regressors(vectors, rows, order)
+        design = regressors(vectors, fixed, rows, order)
         count, terms = design.shape
         if count > terms + 3:
             ridge = design.T @ design + 1e-3 * np.eye(terms)
@@ -132,19 +163,22 @@ def vector_autoregression(history: History) -> np.ndarray:
     _, order, coefficients, noise = min(fits, key=lambda fit: fit[0])
 
     companion = np.vstack([coefficients[-2 * order :].T, np.eye(2 * order - 2, 2 * order)])
-    covariance = np.zeros_like(companion)
-    path = np.vstack([vectors, np.zeros((history.horizon, 2))])
-    forecasts = []
-    for step in range(np.flatnonzero(known)[-1] + 1, len(times)):
-        path[step] = regressors(path, step, order) @ coefficients
-        covariance = companion @ covariance @ companion.T
-        covariance[:2, :2] += noise
-        if step >= length:
-            forecasts.append(_projected_normal(path[step], covariance[:2, :2]))
-    return (1 - _FLOOR) * np.array(forecasts) + _FLOOR * _UNIFORM
+
+    def forecast(now: History) -> np.ndarray:
+        (vectors, fixed), covariance, forecasts = series_of(now), np.zeros_like(companion), []
+        path = np.vstack([vectors, np.zeros((now.horizon, 2))])
+        for step in range(np.flatnonzero(np.isfinite(now.angles))[-1] + 1, len(now.times)):
+            path[step] = regressors(path, fixed, step, order) @ coefficients
+            covariance = companion @ covariance @ companion.T
+            covariance[:2, :2] += noise
+            if step >= len(vectors):
+                forecasts.append(_projected_normal(path[step], covariance[:2, :2]))
+        return (1 - _FLOOR) * np.array(forecasts) + _FLOOR * _UNIFORM
+
+    return forecast
 
 
-BASELINES: dict[str, Callable[[History], np.ndarray]] = {
+BASELINES: dict[str, Callable[[History], Forecaster]] = {
     "uniform": uniform,
     "climatology": climatology,
     "persistence": persistence,

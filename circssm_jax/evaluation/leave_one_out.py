@@ -12,15 +12,14 @@ from circssm_jax.circular.angles import TAU
 from circssm_jax.data.series import Series
 from circssm_jax.errors import ConvergenceWarning, InputError, whole_number
 from circssm_jax.evaluation.pointwise import Pointwise, grid_size, pointwise
-from circssm_jax.results.arviz_bridge import pareto_smooth
+from circssm_jax.evaluation.scores import standard_error
+from circssm_jax.results.arviz_bridge import pareto_smooth, trusted_pareto_k
 from circssm_jax.results.posterior import Result
-from circssm_jax.results.tables import time_column, write_region
+from circssm_jax.results.tables import time_column, write_regions
 from circssm_jax.running.run import Draws, Run, is_per_step, new_run
 from circssm_jax.running.runner import complete
 from circssm_jax.running.seeds import Stream, derived_seed
 from circssm_jax.running.targets import with_problem
-
-MAX_PARETO_K = 0.7
 
 _MOST_DRAWS = 2000
 _CELLS = 720
@@ -38,6 +37,7 @@ class LeaveOneOut:
         y_density, x_density: (row, cell) densities at the angles `2π·arange(cells)/cells`.
         series: the data.
         times: the time of each row.
+        pareto_limit: the largest k that this many draws can be trusted at.
     """
 
     log_density: np.ndarray
@@ -47,11 +47,17 @@ class LeaveOneOut:
     x_density: np.ndarray
     series: Series
     times: np.ndarray
+    pareto_limit: float = 0.7
 
     @property
     def score(self) -> float:
         """The mean log density, in nats above a uniform forecast."""
         return float(np.nanmean(self.log_density) + np.log(TAU))
+
+    @property
+    def error(self) -> float:
+        """The standard error of `score`. Neighbouring terms are alike, so it allows for that."""
+        return standard_error(self.log_density, int(np.sqrt(np.isfinite(self.log_density).sum())))
 
     def summary(self) -> pd.DataFrame:
         """One row for each row of the series, in its units."""
@@ -61,19 +67,18 @@ class LeaveOneOut:
         columns = {
             "observed": units.from_radians(self.series.angles),
             "log_density": self.log_density,
-            "region_95": [write_region(region, units) for region in regions],
+            "region_95": write_regions(self.y_density, 0.95, units)[0],
             "share_95": [region.share for region in regions],
             "inside_95": [np.nan if np.isnan(y) else float(arcs.contains(y)) for arcs, y in pairs],
             "pareto_k": self.pareto_k,
             "refitted": self.refitted,
         }
-        return pd.DataFrame(columns, pd.Index(time_column(self.times), name="time"))
+        return pd.DataFrame(columns, time_column(self.times, self.series.timezone))
 
     def __repr__(self) -> str:
         count = int(np.isfinite(self.log_density).sum())
-        error = np.nanstd(self.log_density) / np.sqrt(count)
         return (
-            f"Leave-one-out log score: {self.score:.3f} ± {error:.3f} nats above uniform "
+            f"Leave-one-out log score: {self.score:.3f} ± {self.error:.3f} nats above uniform "
             f"({count} readings, {self.refitted.sum()} by exact refits)"
         )
 
@@ -133,7 +138,8 @@ def leave_one_out(result: Result, exact: bool, max_refits: int) -> LeaveOneOut:
         summarise(Pointwise(*(values[row] for values in local)), log_weights[row])
         for row in range(len(rows))
     ]
-    doubtful = np.flatnonzero(seen & (exact | (pareto_k > MAX_PARETO_K)))
+    limit = trusted_pareto_k(log_weights.shape[1])
+    doubtful = np.flatnonzero(seen & (exact | (pareto_k > limit)))
     chosen = doubtful if exact else doubtful[np.argsort(-pareto_k[doubtful])][:max_refits]
     for start in range(0, len(chosen), _REFIT_BATCH):
         batch = chosen[start : start + _REFIT_BATCH]
@@ -142,7 +148,7 @@ def leave_one_out(result: Result, exact: bool, max_refits: int) -> LeaveOneOut:
             own = _at_step(result, refit.draws, rows[row], size)
             summaries[row] = summarise(own, np.zeros(len(own.x)))
     if left := len(doubtful) - len(chosen):
-        message = f"{left} readings have Pareto k above {MAX_PARETO_K} and were not refitted"
+        message = f"{left} readings have Pareto k above {limit:.2f} and were not refitted"
         warnings.warn(f"{message}: raise max_refits", ConvergenceWarning, 3)
 
     log_density, y_density, x_density = map(np.array, zip(*summaries, strict=True))
@@ -154,4 +160,5 @@ def leave_one_out(result: Result, exact: bool, max_refits: int) -> LeaveOneOut:
         x_density,
         result.series,
         result.timeline.stamps[rows],
+        limit,
     )

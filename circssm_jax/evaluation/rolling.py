@@ -17,7 +17,7 @@ from circssm_jax.model.problem import pose, rounding_width
 from circssm_jax.model.simulation import future_weights
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
-from circssm_jax.results.forecast import mixture_density, repeats_for
+from circssm_jax.results.sampled_future import mixture_density, repeats_for
 from circssm_jax.results.tables import time_column
 from circssm_jax.running.run import Plan, new_run
 from circssm_jax.running.runner import complete
@@ -96,8 +96,14 @@ class Backtest:
         )
 
 
-def choose_origins(timeline: Timeline, train: int, horizon: int, count: int) -> np.ndarray:
-    """Evenly spaced first forecast steps, among those with readings behind and ahead."""
+def overlap_of(origins: np.ndarray, horizon: int) -> int:
+    """How many later origins share target steps with each."""
+    spacing = np.median(np.diff(origins)) if len(origins) > 1 else horizon
+    return int((horizon - 1) // spacing)
+
+
+def choose_origins(timeline: Timeline, train: int, horizon: int, count: int | None) -> np.ndarray:
+    """All, or evenly spaced, first forecast steps that have readings behind and ahead."""
     seen = np.concatenate([[0], np.cumsum(np.isfinite(timeline.angles))])
     starts = np.arange(train, len(timeline) - horizon + 1)
     behind, ahead = seen[starts] - seen[starts - train], seen[starts + horizon] - seen[starts]
@@ -107,7 +113,9 @@ def choose_origins(timeline: Timeline, train: int, horizon: int, count: int) -> 
             f"a series of {len(timeline)} steps has no room for {train} training steps with "
             f"{_LEAST_READINGS} readings and {horizon} to forecast: lower train or horizon"
         )
-    return starts[np.unique(np.linspace(0, len(starts) - 1, count).round().astype(int))]
+    return starts[
+        np.unique(np.linspace(0, len(starts) - 1, count or len(starts)).round().astype(int))
+    ]
 
 
 def run_backtest(
@@ -121,7 +129,9 @@ def run_backtest(
     report: Callable[[float], Any],
 ) -> Backtest:
     """Fit the `train` steps before each origin afresh, and score the steps after it."""
-    periods = tuple(dict.fromkeys(model.evolution.periods + model.observation.periods))
+    periods = tuple(
+        dict.fromkeys(p for one in reversed(model.equations.values()) for p in one.periods)
+    )
     frames, resolution = [], series.resolution
     for first in range(0, len(origins), _BATCH):
         batch = origins[first : first + _BATCH]
@@ -147,15 +157,14 @@ def run_backtest(
             repeats = repeats_for(plan.chains * run.kept, horizon)
             simulated = simulate_futures(run.draws, ahead, (run.plan.seed, 0), repeats)
             densities = {"model": mixture_density(simulated, future_weights(ahead))}
-            densities |= {name: baseline(history) for name, baseline in BASELINES.items()}
+            densities |= {name: baseline(history)(history) for name, baseline in BASELINES.items()}
             readings = timeline.angles[origin : origin + horizon]
             seen = np.isfinite(readings)
-            stamp = time_column(timeline.stamps[[origin - 1]])[0]
+            stamp = time_column(timeline.stamps[[origin - 1]], series.timezone)[0]
             for method, density in densities.items():
                 labels = {"method": method, "origin": origin, "time": stamp}
                 scores = score(density[seen], readings[seen], resolution)
                 frames.append(pd.DataFrame(labels | {"horizon": np.flatnonzero(seen) + 1} | scores))
-    spacing = np.median(np.diff(origins)) if len(origins) > 1 else horizon
     return Backtest(
-        pd.concat(frames, ignore_index=True), series.units, int((horizon - 1) // spacing)
+        pd.concat(frames, ignore_index=True), series.units, overlap_of(origins, horizon)
     )

@@ -28,6 +28,7 @@ def score(density: np.ndarray, readings: np.ndarray, rounding: float) -> dict[st
     level_with = np.isclose(mass, mass[:, :1], rtol=1e-9, atol=0)
     above, tied = (mass * ((mass > mass[:, :1]) & ~level_with)).sum(1), (mass * level_with).sum(1)
     median = grids.centres()[grids.expected_distance(density).round(12).argmin(axis=1)]
+    held = np.cumsum(np.sort(density, axis=1)[:, ::-1], axis=1)
     scores = {
         "log_score": np.log(grids.at(density, readings) * TAU),
         "crps": grids.crps(density, readings),
@@ -35,7 +36,9 @@ def score(density: np.ndarray, readings: np.ndarray, rounding: float) -> dict[st
     }
     for level in LEVELS:
         scores[f"coverage_{level:.0%}"[:-1]] = coverage(above, tied, level)
-        scores[f"width_{level:.0%}"[:-1]] = grids.highest_cells(density, level).mean(axis=1) * TAU
+        scores[f"width_{level:.0%}"[:-1]] = (
+            ((held < level * held[:, -1:]).sum(axis=1) + 1) * TAU / grids.CELLS
+        )
     return scores | {"above": above, "tied": tied}
 
 

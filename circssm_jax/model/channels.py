@@ -81,3 +81,14 @@ def lay_channel(
     steps = steps_of(channel.name, events)
     regression = lay_regression(channel.equation, timeline, slot, channel.kind, rounding, steps)
     return Readings(regression, np.where(observed, values, 0), observed)  # type: ignore[arg-type]
+
+
+def typical_reading(channel: Channel, beta: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """A channel's reading at these states, from the terms of β that do not change in time."""
+    equation = channel.equation
+    waves = {"intercept": np.ones_like(angles), "cos": np.cos(angles), "sin": np.sin(angles)}
+    for k in range(2, equation.harmonics + 1):
+        waves |= {f"cos {k}z": np.cos(k * angles), f"sin {k}z": np.sin(k * angles)}
+    terms = zip(equation.terms, beta, strict=False)
+    mean = equation.degree * angles + sum(value * waves.get(term, 0) for term, value in terms)
+    return np.exp(mean) if channel.kind == "count" else as_read(channel, mean)

@@ -115,6 +115,12 @@ class Equation:
         return tuple(scale is not None and not isinstance(scale, float) for scale in self.scales)
 
     @property
+    def is_random_walk(self) -> bool:
+        """Whether the output is z plus noise, and nothing else."""
+        still = not any(prior.mean or prior.sd for prior in self.coefficients)
+        return self.degree == 1 and still and self.amplitude is None
+
+    @property
     def is_papers(self) -> bool:
         """Whether this is the paper's form, with none of the generalisations."""
         plain = self.degree == 0 and self.time_scale is None and self.tails is None

@@ -60,6 +60,11 @@ class Step:
     time: float
     size: Normal
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "time", finite_number("a step's time", self.time))
+        if not isinstance(self.size, Normal):
+            object.__setattr__(self, "size", Normal(self.size))
+
 
 @dataclass(frozen=True)
 class Fault:
@@ -70,6 +75,10 @@ class Fault:
     end: float
     kind: str = "given"
     probability: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("start", "end", "probability"):
+            object.__setattr__(self, name, finite_number(f"a fault's {name}", getattr(self, name)))
 
 
 def as_rounding(rounding: Any) -> float | str:

@@ -102,6 +102,10 @@ class Model:
                 raise InputError("each of events must be a Step or a Fault")
         if not isinstance(self.habits, Habits | None):
             raise InputError(f"habits must be a Habits or None, not {self.habits!r}")
+        if self.habits and not (self.evolution.is_random_walk and self.evolution.tails is None):
+            raise InputError(
+                "habits replace the evolution's terms: give it degree 1 and noise alone"
+            )
         if self.evolution.speed_power:
             raise InputError("speed_power is for readings: a forecast has no future speed")
         if not isinstance(self.step, str | int | float | None):
@@ -199,8 +203,8 @@ class Model:
     ) -> "Model":
         """The model that `train` chooses: tracking, with a station's learned `Habits`."""
         return cls(
-            _TRACKING_OBSERVATION,
-            Equation(degree=1, noise=_TRACKING_EVOLUTION.noise),
+            Equation(degree=1, noise=LogNormal(0.05, 1.5), speed_power=0.5),
+            Equation(degree=1, noise=LogNormal(0.15, 2)),
             x0_concentration=0,
             rounding=rounding,
             step=step,

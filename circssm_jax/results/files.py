@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import pandas as pd
 
 from circssm_jax.errors import InputError
 
+_TIME_COLUMNS = ["time", "start", "end"]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -40,7 +42,8 @@ def atomically(path: Path) -> Iterator[Path]:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
-        scratch.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            scratch.unlink(missing_ok=True)
 
 
 def _as_text(cell: Any) -> Any:
@@ -49,7 +52,19 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table with its index."""
-    cells = table.reset_index().map(_as_text).rename(columns=_as_text)
+    """Write a table, with its index if that has a name."""
+    cells = table.reset_index(drop=table.index.names == [None]).rename(columns=_as_text)
+    cells = cells.apply(
+        lambda column: column.map(_as_text) if column.dtype.kind in "OUT" else column
+    )
+    for name in cells.columns.intersection(_TIME_COLUMNS):
+        if cells[name].dtype.kind == "f":  # Julian dates a minute apart differ in the 11th digit
+            cells[name] = [repr(time).removesuffix(".0") for time in cells[name].tolist()]
     with atomically(path) as scratch:
         cells.to_csv(scratch, index=False, float_format="%.10g")
+
+
+def printable(text: str) -> str:
+    """The text with anything that the console cannot show replaced, so that `print` never fails."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "replace").decode(encoding)

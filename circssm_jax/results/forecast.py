@@ -1,28 +1,39 @@
-"""`Forecast`: predictive draws of the readings and states, and their density."""
+"""`Forecast`: the next readings and states, as draws and as densities."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax import Array
-from jax.scipy.special import logsumexp
 
 from circssm_jax import limits
-from circssm_jax.analysis.forecasting import simulate_futures
-from circssm_jax.circular import grids, wrapped_normal
-from circssm_jax.data.series import Series
+from circssm_jax.circular import grids
+from circssm_jax.circular.angles import wrap
 from circssm_jax.data.units import Units
+from circssm_jax.data.values import as_numbers
 from circssm_jax.errors import InputError, one_of, whole_number
-from circssm_jax.model.simulation import Future, future_weights
-from circssm_jax.results.posterior import SAMPLE, Result
-from circssm_jax.results.tables import angle_table, time_column
-from circssm_jax.running.batch import run_jobs
+from circssm_jax.model.sensors import Channel
+from circssm_jax.results.tables import line_table, time_column
 
-_LEAST_FUTURES = 16_000
 _BYTES_A_STEP = 12 * 8
+
+
+class Law(Protocol):
+    """The future of one channel's reading, "y", and of the state, "x", as an engine gives it."""
+
+    def draws(self, of: str) -> np.ndarray:
+        """(chain, draw, step)."""
+
+    def density(self, of: str) -> np.ndarray:
+        """(step, cell), for an angle."""
+
+    def log_density(self, angles: np.ndarray) -> np.ndarray:
+        """Of one reading a step."""
+
+    def table(self, of: str, units: Units) -> pd.DataFrame:
+        """A row a step, for an angle."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,83 +41,73 @@ class Forecast:
     """The next steps after a series.
 
     Attributes:
-        y: readings, (chain, draw, step) in radians, with a `time` coordinate.
-        x: hidden states, likewise.
+        times: the time of each step; in UTC, if the series has a `timezone`.
         units: the series' units, used in tables and plots.
+        channel: what is read.
     """
 
-    y: xr.DataArray
-    x: xr.DataArray
+    times: np.ndarray
     units: Units
-    _futures: Future
-    _weights: np.ndarray
-    _rounding: float
+    timezone: str | None
+    channel: Channel
+    _law: Law
 
-    @property
-    def times(self) -> np.ndarray:
-        """The time of each step."""
-        return self.y["time"].to_numpy()
+    def _labelled(self, of: str) -> xr.DataArray:
+        draws = self._law.draws(of)
+        coords: dict[str, Any] = {"chain": np.arange(len(draws)), "draw": np.arange(draws.shape[1])}
+        coords |= {"step": np.arange(1, len(self.times) + 1), "time": ("step", self.times)}
+        return xr.DataArray(draws, coords, ("chain", "draw", "step"), of)
+
+    @cached_property
+    def y(self) -> xr.DataArray:
+        """Readings over (chain, draw, step), with a `time` coordinate. Angles are in radians."""
+        return self._labelled("y")
+
+    @cached_property
+    def x(self) -> xr.DataArray:
+        """Hidden states, likewise."""
+        return self._labelled("x")
+
+    def _check_angle(self, of: str) -> None:
+        one_of("of", of, ("y", "x"))
+        if of == "y" and not self.channel.circular:
+            raise InputError(f"{self.channel.name!r} is no angle: use the draws in y, or summary()")
 
     def log_density(self, angles: Any) -> np.ndarray:
         """The log density per radian of one angle a step, each on its own; NaN gives NaN."""
-        values = Series.from_values(np.atleast_1d(angles)).angles
+        self._check_angle("y")
+        values = wrap(as_numbers(angles if np.ndim(angles) else [angles], "the angles"))
         if len(values) != len(self.times):
             raise InputError(
                 f"give one angle for each of {len(self.times)} steps, not {len(values)}"
             )
-        mean, variances = self._mixture
-        job = (np.nan_to_num(values) - mean, variances + self._rounding**2 / 12, self._weights)
-        return np.where(np.isnan(values), np.nan, run_jobs(_log_mixture, [job])[0])
+        return np.where(np.isnan(values), np.nan, self._law.log_density(np.nan_to_num(values)))
 
     def density(self, of: str = "y") -> np.ndarray:
         """(step, cell): the density of "y" or "x" at the angles `2π·arange(cells)/cells`."""
-        one_of("of", of, ("y", "x"))
-        if of == "y":
-            return self._reading_density
-        return np.array([grids.smooth(step.ravel()) for step in np.asarray(self._futures.x).T])
+        self._check_angle(of)
+        return self._law.density(of)
 
     def regions(self, probability: float = 0.95, of: str = "y") -> list[grids.Region]:
         """For each step, the smallest set of arcs that holds `probability`."""
         return [grids.highest_region(step, probability) for step in self.density(of)]
 
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        circular, states = self.channel.circular, self._law.table("x", self.units)
+        table = self._law.table("y", self.units) if circular else line_table(self.y.to_numpy())
+        table.insert(0, "time", time_column(self.times, self.timezone))
+        table = table.assign(state_mean=states["mean"], state_sd=states["sd"])
+        return table.set_index(pd.Index(np.arange(1, len(table) + 1), name="step"))
+
     def summary(self) -> pd.DataFrame:
         """One row a step for the reading, and the state's mean and sd, in the series' units."""
-        table = angle_table(self.y.to_numpy(), self.units, self.density())
-        states = angle_table(self.x.to_numpy(), self.units)
-        table.insert(0, "time", time_column(self.times))
-        table = table.assign(state_mean=states["mean"], state_sd=states["sd"])
-        return table.set_index(pd.Index(self.y["step"].to_numpy(), name="step"))
+        return self._summary.copy()
 
     def __repr__(self) -> str:
-        return f"Forecast ({self.units.name})\n{self.summary().to_string(float_format='%.4g')}"
-
-    @cached_property
-    def _mixture(self) -> tuple[np.ndarray, np.ndarray]:
-        mean, variances = self._futures.mean, self._futures.variances
-        return np.concatenate(list(mean)), np.concatenate(list(variances))
-
-    @cached_property
-    def _reading_density(self) -> np.ndarray:
-        exact = mixture_density(self._futures, self._weights)
-        return grids.convolve(exact, grids.box_kernel(self._rounding))
-
-
-def _log_mixture(residuals: Array, variances: Array, weights: Array) -> Array:
-    terms = wrapped_normal.log_density(residuals[..., None], variances)
-    return logsumexp(terms, axis=(0, 2), b=weights / len(residuals))
-
-
-def mixture_density(futures: Future, weights: np.ndarray) -> np.ndarray:
-    """(step, cell): the density of each step's reading before rounding."""
-    steps, components = futures.variances.shape[2:]
-    means = np.reshape(futures.mean, (-1, steps))
-    variances = np.reshape(futures.variances, (-1, steps, components))
-    return np.array([grids.mixture(means[:, h], variances[:, h], weights) for h in range(steps)])
-
-
-def repeats_for(draws: int, horizon: int) -> int:
-    """How many futures to run from each draw, for smooth densities at modest cost."""
-    return -(-min(_LEAST_FUTURES, 100 * _LEAST_FUTURES // horizon) // draws)
+        what = f"({self.units.name})" if self.channel.circular else f"of {self.channel.name}"
+        times = {"time": "{:.15g}".format} if self.times.dtype.kind == "f" else None
+        return f"Forecast {what}\n{self._summary.to_string(float_format='%.4g', formatters=times)}"
 
 
 def check_horizon(horizon: int, draws: int = 1) -> int:
@@ -119,25 +120,3 @@ def check_horizon(horizon: int, draws: int = 1) -> int:
             f"the limit of {limits.DRAW_BYTES / 1e9:g} GB: shorten the horizon or keep fewer draws"
         )
     return horizon
-
-
-def make_forecast(result: Result, horizon: int, covariates: Any, seed: int) -> Forecast:
-    """Run the draws `horizon` steps on."""
-    chains, length = result.draws["states"].shape[:2]
-    horizon = check_horizon(horizon, chains * length)
-    timeline = result.timeline.ahead(horizon, covariates)
-    ahead, repeats = result.for_channel(0, timeline), repeats_for(chains * length, horizon)
-    futures = simulate_futures(
-        result.draws, ahead, (result.seed, seed), repeats, result.run.plan.precision
-    )
-    coords = {
-        "chain": np.arange(chains),
-        "draw": np.arange(length),
-        "step": np.arange(1, horizon + 1),
-        "time": ("step", timeline.stamps[1:]),
-    }
-    y, x = (
-        xr.DataArray(values[:, ::repeats], coords, (*SAMPLE, "step"), name)
-        for name, values in (("y", futures.y), ("x", futures.x))
-    )
-    return Forecast(y, x, result.series.units, futures, future_weights(ahead), result.rounding)

@@ -1,8 +1,10 @@
 """Fits and checkpoints in a saved file."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from circssm_jax.kernels.supplement.state import Setup
@@ -10,11 +12,13 @@ from circssm_jax.model.problem import pad, rounding_width
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline, lay_out
 from circssm_jax.results import container, layout
+from circssm_jax.results.diagnostics import Diagnostics
 from circssm_jax.results.posterior import SAMPLE, Result
 from circssm_jax.running.run import Draws, Plan, Run
 from circssm_jax.running.targets import in_parallel, make_target
 
 _PROGRESS = ("sweeps", "thin", "goal", "used_smc", "finished")
+_CHECKS = ("r_hat", "ess", "tail_ess")
 _LATENT = {"paths": ("step", "wave"), "window": ("knot", "wave"), "volatility": ("step",)}
 
 
@@ -22,10 +26,10 @@ def _latent_axes(name: str) -> tuple[str, ...] | None:
     return _LATENT.get(name.split("_")[0])
 
 
-def write(result: Result, path: Path) -> None:
+def write(result: Result, path: Path, diagnostics: Diagnostics | None = None) -> None:
     """Write a fit, finished or not, in one atomic step."""
     run = result.run
-    header = {
+    header: dict[str, Any] = {
         "model": result.model.to_dict(),
         "plan": run.plan._asdict(),
         "seed": run.plan.seed,
@@ -45,11 +49,20 @@ def write(result: Result, path: Path) -> None:
                 if (axes := _latent_axes(name))
             }
         )
+    if diagnostics:
+        table = diagnostics.table
+        header["diagnostics"] = {
+            "sharpness": diagnostics.sharpness,
+            "group": table["group"].to_dict(),
+        }
+        groups["diagnostics"] = container.plain(
+            {c: table[c].to_numpy() for c in _CHECKS}, "quantity"
+        )
     container.write(path, "fit", result.series, header, groups)
 
 
-def rebuild(stored: container.Stored) -> Result:
-    """The fit that `write` stored."""
+def rebuild(stored: container.Stored) -> tuple[Result, Diagnostics | None]:
+    """What `write` stored."""
     header, series = stored.header, stored.series()
     model, plan = Model.from_dict(header["model"]), Plan(**header["plan"])
     timeline = lay_out(series, model)
@@ -63,7 +76,16 @@ def rebuild(stored: container.Stored) -> Result:
         for chain in range(plan.chains)
     ]
     chunks = (_draws(stored, model, timeline),) if "posterior" in stored.groups else ()
-    return Result(series, model, timeline, Run(plan, target, states, chunks, **header["progress"]))
+    result = Result(
+        series, model, timeline, Run(plan, target, states, chunks, **header["progress"])
+    )
+    if "diagnostics" not in header:
+        return result, None
+    table = pd.DataFrame({"group": header["diagnostics"]["group"]})
+    table = table.assign(**{name: stored.groups["diagnostics"][name] for name in _CHECKS})
+    return result, Diagnostics(
+        table, header["diagnostics"]["sharpness"], plan.chains, plan.method, plan.groups
+    )
 
 
 def _draws(stored: container.Stored, model: Model, timeline: Timeline) -> Draws:

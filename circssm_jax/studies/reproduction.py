@@ -12,7 +12,7 @@ import pandas as pd
 import circssm_jax as cs
 from circssm_jax.circular import grids, summaries
 from circssm_jax.circular.angles import TAU
-from circssm_jax.evaluation.leave_one_out import MAX_PARETO_K, LeaveOneOut
+from circssm_jax.evaluation.leave_one_out import LeaveOneOut
 from circssm_jax.model.presets import SIGMAS
 from circssm_jax.plots import style
 from circssm_jax.results.files import write_csv
@@ -70,8 +70,8 @@ def _checks(
             row[f"{of}[T+1] in its 95% region"] = region.contains(actual[-1])
         row[f"share of circle in that of {of}"] = region.share
     row["leave-one-out log score (uniform 0)"] = loo.score
-    row["unrefitted Pareto k above 0.7"] = int(
-        ((loo.pareto_k > MAX_PARETO_K) & ~loo.refitted).sum()
+    row["unrefitted with too high a Pareto k"] = int(
+        ((loo.pareto_k > loo.pareto_limit) & ~loo.refitted).sum()
     )
     if data.states is not None:
         row |= _state_recovery(fit, data.states[:-1])

@@ -1,0 +1,79 @@
+"""Backtests of a trained filter: learned once, then run through the later readings."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from circssm_jax.circular import grids
+from circssm_jax.data.series import Series
+from circssm_jax.data.signals import resolution_of
+from circssm_jax.evaluation.baselines import BASELINES, MOST_LAGS, History
+from circssm_jax.evaluation.rolling import Backtest, overlap_of
+from circssm_jax.evaluation.scores import score
+from circssm_jax.filtering.cycles import DAY
+from circssm_jax.filtering.engine import Filter
+from circssm_jax.model.timeline import Timeline
+from circssm_jax.results.tables import time_column
+
+_SETTLING = 500  # steps after which the filter has long forgotten where it began
+_BATCH = 256
+
+
+def score_filter(
+    engine: Filter,
+    series: Series,
+    timeline: Timeline,
+    levels: Mapping[str, np.ndarray],
+    cut: int,
+    origins: np.ndarray,
+    horizon: int,
+    methods: Sequence[str] = tuple(BASELINES),
+    report: Callable[[float], Any] = lambda share: None,
+) -> Backtest:
+    """Score the first channel's forecasts. Baselines learn from the steps before `cut` too."""
+    stretch, _ = engine.lay(timeline, levels, None)
+    first = max(origins[0] - _SETTLING, 0)
+    chunks = engine.forward(stretch.take(np.arange(first, origins[-1])), engine.first_belief())
+    beliefs = np.concatenate([part for part, _ in chunks])[origins - 1 - first]
+
+    angles, times, level = (
+        timeline.angles,
+        timeline.times,
+        levels.get(timeline.name, 0 * timeline.times),
+    )
+    periods = (float(DAY / timeline.step),) if engine.cycles.daily else ()
+    periods = (*engine.cycles.periods, *periods, *engine.model.evolution.periods)
+    learned = History(angles[:cut], times[: cut + horizon], periods, resolution_of(angles[:cut]))
+    forecasters = {name: BASELINES[name](learned) for name in methods}
+    latest = np.maximum.accumulate(np.where(np.isfinite(angles), np.arange(len(angles)), 0))
+
+    def history(origin: int) -> History:
+        start = max(latest[origin - 1] - MOST_LAGS, 0)
+        return learned._replace(angles=angles[start:origin], times=times[start : origin + horizon])
+
+    frames, resolution = [], series.resolution
+    for start in range(0, len(origins), _BATCH):
+        batch = origins[start : start + _BATCH]
+        states = engine.predict(stretch, batch, beliefs[start : start + _BATCH], horizon)
+        origin, rows = np.repeat(batch, horizon), (batch[:, None] + np.arange(horizon)).ravel()
+        piece, seen = stretch.pieces[0].take(rows, origin - 1), np.isfinite(angles[rows])
+        states = states.reshape(len(rows), -1)
+        densities = {
+            "model": engine.reading_density(0, piece, states, grids.CELLS, level[origin - 1])
+        }
+        densities |= {
+            name: np.vstack([own(history(o)) for o in batch]) for name, own in forecasters.items()
+        }
+        stamps = time_column(timeline.stamps[origin - 1], series.timezone)
+        labels = pd.DataFrame({"origin": origin, "time": stamps, "horizon": rows - origin + 1})[
+            seen
+        ]
+        for method, density in densities.items():
+            frames.append(labels.assign(**score(density[seen], angles[rows][seen], resolution)))
+            frames[-1].insert(0, "method", method)
+        report((start + len(batch)) / len(origins))
+    return Backtest(
+        pd.concat(frames, ignore_index=True), series.units, overlap_of(origins, horizon)
+    )

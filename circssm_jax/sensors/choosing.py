@@ -1,0 +1,165 @@
+"""Completing a model for a series: a channel for each signal that it does not describe."""
+
+import dataclasses
+
+import numpy as np
+from scipy import stats
+
+from circssm_jax.data.series import Series
+from circssm_jax.data.signals import Signal, resolution_of
+from circssm_jax.errors import InputError, warn
+from circssm_jax.model.equation import Equation
+from circssm_jax.model.priors import LogNormal, Normal
+from circssm_jax.model.sensors import Channel
+from circssm_jax.model.specification import Model
+from circssm_jax.model.timeline import Timeline
+from circssm_jax.sensors.audit import Audit, Sensor, audit
+
+EXACT = 1e-4
+"""The noise, in radians, that stands for none in a known state."""
+
+_FEW_KNOWN = 10
+
+
+def _harmonics(anchors: int) -> int:
+    return int(np.searchsorted([60, 400, 2000], anchors, "right")) + 1
+
+
+def _angle_equation(sensor: Sensor, is_frame: bool, has_speed: bool, rows: int) -> Equation:
+    noise = LogNormal(1.5 * sensor.noise, 0.8)
+    equation = Equation(noise, degree=1, tails=2, speed_power=sensor.speed_power * has_speed)
+    if is_frame:
+        return equation
+    bend, offset = Normal(0, 0.05), Normal(float(sensor.offsets[0]), 0.2)
+    more = {"harmonics": 1 if rows < 2000 else 6, "harmonic_sd": 0.05}
+    return dataclasses.replace(equation, intercept=offset, cos=bend, sin=bend, **more)  # type: ignore[arg-type]
+
+
+def _linear_channel(name: str, values: np.ndarray, harmonics: int) -> Channel:
+    shift = None
+    if values.min() >= 0 and stats.skew(values) > 0.75:  # concentrations, and the like
+        shift = 0.05 * float(values.mean())
+        values = np.log(values + shift)
+    wide = Normal(0, 1)
+    equation = Equation(
+        LogNormal(0.5, 1), intercept=wide, cos=wide, sin=wide, harmonics=harmonics, harmonic_sd=0.6
+    )
+    return Channel(name, equation, "linear", 0.0, shift, float(values.mean()), float(values.std()))
+
+
+def _count_channel(name: str, values: np.ndarray, harmonics: int) -> Channel:
+    level, wide = Normal(float(np.log(values.mean())), 2), Normal(0, 2)
+    equation = Equation(
+        LogNormal(0.4, 1), intercept=level, cos=wide, sin=wide, harmonics=harmonics, harmonic_sd=1.5
+    )
+    return Channel(name, equation, "count")
+
+
+def _usable(name: str, signal: Signal) -> bool:
+    values = signal.values[np.isfinite(signal.values)]
+    if not len(values):
+        raise InputError(f"channel {name!r} is empty, as all its values are missing: leave it out")
+    constant = signal.kind != "state" and len(values) > 1 and np.ptp(values) == 0
+    if constant or (len(values) == 1 and not signal.circular):
+        warn(f"channel {name!r} is constant, so it says nothing of the angle and is left out")
+        return False
+    return True
+
+
+def _check_identified(model: Model, series: Series) -> None:
+    readers = model.readers(series.name)
+    if any(channel.kind == "angle" for channel in readers):
+        return
+    known = sum(
+        np.isfinite(series.others[c.name].values).sum() for c in readers if c.kind == "state"
+    )
+    bends = (abs(term.mean) for c in readers for term in (c.equation.cos, c.equation.sin))
+    gp = any(channel.equation.amplitude is not None for channel in readers)
+    if known >= _FEW_KNOWN or any(bends):
+        return
+    message = "no angle is read, and the curves of the other channels are not known"
+    advice = "Give an angle column, or the state at some times"
+    if not (known or gp):
+        raise InputError(f"nothing identifies the hidden angle: {message}. {advice}")
+    warn(
+        f"the hidden angle is barely identified, and may be turned or mirrored: {message}. {advice}"
+    )
+
+
+def complete(
+    model: Model, series: Series, timeline: Timeline, chosen: bool
+) -> tuple[Series, Model, Audit]:
+    """The series without its useless signals, and the model with all its channels and events.
+
+    If the model was `chosen` by the library, its observation may change too.
+    """
+    if not (series.others or model.channels):
+        return series, model, Audit({}, ())
+    given = {channel.name: channel for channel in model.channels}
+    for name, channel in given.items():
+        if name not in series.others or series.others[name].kind != channel.kind:
+            raise InputError(
+                f"the model has the {channel.kind} channel {name!r}, which the series lacks"
+            )
+    if series.has_angles and model.observation is None:
+        raise InputError(f"the model has no observation for the series' angles {series.name!r}")
+    for event in model.events or ():
+        if event.channel not in series.signals:
+            raise InputError(
+                f"an event names the channel {event.channel!r}, which the series lacks"
+            )
+    if (
+        series.has_angles
+        and np.nanmin(series.angles) == np.nanmax(series.angles)
+        and len(series) > 1
+    ):
+        raise InputError(f"channel {series.name!r} is constant: put a working sensor first")
+    others = {
+        name: one for name, one in series.others.items() if name in given or _usable(name, one)
+    }
+    series = dataclasses.replace(series, others=others)
+    found = audit(series, timeline, model.events, model)
+    anchors = (
+        np.isfinite([one.values for one in series.signals.values() if one.circular]).any(0).sum()
+    )
+    frame, has_speed = next(iter(found.sensors), None), series.speed is not None
+
+    def angle_equation(name: str) -> Equation:
+        sensor = found.sensors[name]
+        sensor = sensor._replace(noise=0.05) if np.isnan(sensor.noise) else sensor
+        return _angle_equation(sensor, name == frame, has_speed, len(series))
+
+    def channel_for(name: str, signal: Signal) -> Channel:
+        values = signal.values[np.isfinite(signal.values)]
+        if name in given:
+            automatic = given[name].rounding == "auto"
+            return (
+                dataclasses.replace(given[name], rounding=resolution_of(values))
+                if automatic
+                else given[name]
+            )
+        if signal.kind == "state":
+            return Channel(name, Equation(max(signal.noise, EXACT), degree=1), "state")
+        if signal.kind == "angle":
+            return Channel(name, angle_equation(name), "angle", resolution_of(values))
+        return (_linear_channel if signal.kind == "linear" else _count_channel)(
+            name, values, _harmonics(anchors)
+        )
+
+    channels = tuple(channel_for(name, signal) for name, signal in others.items())
+    observation = model.observation if series.has_angles else None
+    if (
+        observation
+        and len(found.sensors) > 1
+        and (chosen or observation == Model.tracking().observation)
+    ):
+        observation = angle_equation(series.name)
+    if not (observation or channels):
+        raise InputError("no channel is left that says anything of the angle")
+    # A lone sensor's long runs may be a steady wind, and nothing else could take its place.
+    events = found.events if len(found.sensors) > 1 else model.events or ()
+    if model.events is not None:
+        events = model.events
+    model = dataclasses.replace(model, observation=observation, channels=channels, events=events)
+    _check_identified(model, series)
+    return series, model, found
