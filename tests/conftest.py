@@ -3,8 +3,10 @@ import tempfile
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
+from scipy.signal import lfilter
 
 # One compilation cache for this run's workers and subprocesses, and none of the user's.
 if "CIRCSSM_TEST_CACHE" not in os.environ:
@@ -17,6 +19,7 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 os.environ["MPLBACKEND"] = "Agg"
 
 import circssm_jax as cs
+from circssm_jax.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -57,3 +60,35 @@ def x64():
 
     with jax.enable_x64():
         yield
+
+
+def valley(days, seed=0):
+    """Hourly wind that blows from 60° by night and 240° by day, more steadily when strong."""
+    rng, count = np.random.default_rng(seed), 24 * days
+    times = pd.date_range("2024-01-01", periods=count, freq="h")
+    daytime = (times.hour + rng.normal(0, 1, days).repeat(24) - 8) % 24 < 11
+    speed = np.exp(lfilter([0.3], [1, -0.8], rng.normal(size=count)) + 1).round(1)
+    weather = lfilter([7], [1, -0.85], rng.normal(size=count)) + rng.normal(0, 10 / speed)
+    degrees = (60 + 180 * daytime + weather).round() % 360
+    degrees[rng.random(count) < 0.02] = np.nan
+    return pd.DataFrame({"time": times, "dir": degrees, "speed": speed})
+
+
+@pytest.fixture(scope="session")
+def station():
+    return cs.read_series(valley(70), speed="speed")
+
+
+@pytest.fixture(scope="session")
+def tracker(station):
+    return cs.train(station[:1200])
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        return stopped.value.code, *capsys.readouterr()
+
+    return run

@@ -132,8 +132,14 @@ def random_walk_log_likelihood(y, sigma_eps, sigma_eta, cells=180):
 def random_walk_states(y, sigma_eps, sigma_eta, cells=180):
     """(step, cell): the smoothed probabilities of that model's states."""
     grid = np.arange(cells) * TAU / cells
-    move = wrapped_normal(np.subtract.outer(grid, grid), sigma_eta)
     emissions = np.nan_to_num(wrapped_normal(np.subtract.outer(y, grid), sigma_eps), nan=1.0)
+    return smoothed_walk(emissions, sigma_eta)
+
+
+def smoothed_walk(emissions, sigma_eta):
+    """The same for any (step, cell) likelihoods."""
+    cells = emissions.shape[1]
+    move = wrapped_normal(np.subtract.outer(*[np.arange(cells) * TAU / cells] * 2), sigma_eta)
     ahead, behind = [np.ones(cells)], [np.ones(cells)]
     for early, late in zip(emissions[:-1], emissions[:0:-1], strict=True):
         ahead.append(move @ (ahead[-1] * early) / ahead[-1].sum())

@@ -10,21 +10,10 @@ import pandas as pd
 import pytest
 
 import circssm_jax as cs
-from circssm_jax.cli.main import main
 from circssm_jax.studies import datasets
 from tests.conftest import wandering
 
 SHORT = ("--warmup", 30, "--draws", 30, "--chains", 2)
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stopped:
-            main([str(argument) for argument in arguments])
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture

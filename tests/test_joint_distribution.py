@@ -5,12 +5,15 @@ block is right, they keep the prior as their law. The chains are independent, so
 any statistic has an exact standard error.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import circssm_jax as cs
+from circssm_jax.data.signals import Signal
 from circssm_jax.kernels import density, sweep
 from circssm_jax.kernels.paper_form import parameters_with_states, path_spectrum, whitening
 from circssm_jax.kernels.tracking import volatility_path
@@ -77,6 +80,54 @@ CASES = {
         ),
         np.arange(6),
     ),
+    "vanes and a known state": (
+        cs.Model(
+            cs.Equation(
+                cs.LogNormal(0.15, 0.5),
+                degree=1,
+                tails=2,
+                speed_power=1,
+                intercept=cs.Normal(1, 0.3),
+            ),
+            cs.Equation(cs.LogNormal(0.3, 0.5), degree=1),
+            volatility=cs.Volatility(),
+            channels=[
+                cs.Channel(
+                    "b",
+                    cs.Equation(
+                        cs.LogNormal(0.2, 0.5), degree=1, sin=cs.Normal(0, 0.2), harmonics=2
+                    ),
+                    rounding=0.3,
+                ),
+                cs.Channel("known", cs.Equation(0.02, degree=1), "state"),
+            ],
+            events=[cs.Step("b", 4, cs.Normal(1, 0.3)), cs.Fault("b", 2, 2)],
+        ),
+        np.arange(6),
+    ),
+    "the paper's form with counts, a linear reading and a known state": (
+        dataclasses.replace(
+            cs.Model.paper(sigma_f=0.5, sigma_g=0.6),
+            channels=[
+                cs.Channel(
+                    "n",
+                    cs.Equation(
+                        cs.LogNormal(0.5, 0.5), intercept=cs.Normal(1, 0.5), cos=cs.Normal(1, 0.5)
+                    ),
+                    "count",
+                ),
+                cs.Channel(
+                    "u",
+                    cs.Equation(
+                        cs.LogNormal(0.4, 0.5), amplitude=0.5, tails=1, sin=cs.Normal(1, 0.5)
+                    ),
+                    "linear",
+                ),
+                cs.Channel("known", cs.Equation(0.1, degree=1), "state"),
+            ],
+        ),
+        np.arange(5),
+    ),
 }
 
 
@@ -85,7 +136,14 @@ def make_problem(model, times):
     angles = rng.normal(0, 0.3, len(times))
     angles[2] = np.nan
     covariates = {name: rng.uniform(0, 6, len(times)) for name in ("speed", "tide")}
-    timeline = lay_out(cs.Series(angles, times, covariates=covariates), model)
+    others = {
+        one.name: Signal(one.kind, np.where(np.arange(len(times)) % 3 == place, np.nan, 0))
+        for place, one in enumerate(model.channels)
+    }
+    series = cs.Series(
+        angles, times, covariates=covariates, speed=covariates["speed"], others=others
+    )
+    timeline = lay_out(series, model)
     problem = pose(model, timeline, model.rounding)
     # The last step is padding, as in SMC and in batches.
     return problem._replace(length=problem.length - 1)
@@ -106,7 +164,8 @@ def statistics(position, y, problem):
     for regression, own, curve, (inputs, outputs, counts) in zip(
         problem.regressions, position.parameters, both, data, strict=True
     ):
-        residual = outputs - mean_at(regression.form, curve, inputs)
+        mean = mean_at(regression.form, curve, inputs)
+        residual = jnp.log1p(outputs) - mean if regression.form.kind == "count" else outputs - mean
         misfit = (2 - 2 * jnp.cos(residual)) / (curve.variances[0] + regression.rounding**2 / 12)
         values.append(jnp.where(counts, jnp.log1p(misfit), 0).sum()[None])
         paths = gp_paths(regression, own)[::3].ravel()
@@ -119,7 +178,7 @@ def statistics(position, y, problem):
     return jnp.concatenate(values)
 
 
-def z_scores(case, x64=True, step=sweep.step):
+def z_scores(case, x64=True, step=sweep.step, parallel=False):
     def chain(key, problem):
         prior_key, state_key, sweep_key = jax.random.split(light_key(key), 3)
         position, y = sample_prior(prior_key, problem)
@@ -140,7 +199,7 @@ def z_scores(case, x64=True, step=sweep.step):
     with jax.enable_x64(x64), marking_loops():
         keys = jax.random.split(jax.random.key(0), CHAINS)
         compiled = jax.jit(run, compiler_options=compiler_options())
-        change = np.array(compiled(keys, make_problem(*case)), float)
+        change = np.array(compiled(keys, make_problem(*case).reformed(parallel=parallel)), float)
     assert np.isfinite(change).all()
     change = change[:, change.std(axis=0) > 1e-5]
     assert change.shape[1] > 30
@@ -150,6 +209,16 @@ def z_scores(case, x64=True, step=sweep.step):
 @pytest.mark.parametrize("case", CASES)
 def test_the_sweep_keeps_the_joint_distribution(case):
     assert z_scores(CASES[case]).max() < LIMIT
+
+
+def test_so_does_its_parallel_form():
+    model = cs.Model.tracking(rounding=np.radians(10))
+    assert z_scores((model, UNEVEN[:4]), parallel=True).max() < LIMIT
+
+
+@pytest.mark.slow
+def test_so_does_the_parallel_form_for_the_papers_model():
+    assert z_scores(CASES["paper with trends"], parallel=True).max() < LIMIT
 
 
 @pytest.mark.slow

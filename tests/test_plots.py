@@ -39,7 +39,7 @@ def test_time_plots_use_the_users_units_and_never_join_points(tracked, hourly):
     for figure in figures:
         ax = figure.axes[0]
         figure.canvas.draw()
-        assert ax.get_ylim() == (0, 360) and "degrees" in ax.get_ylabel()
+        assert np.ptp(ax.get_ylim()) == pytest.approx(360) and "degrees" in ax.get_ylabel()
         assert ax.lines and {line.get_linestyle() for line in ax.lines} == {"None"}
 
 

@@ -35,9 +35,7 @@ def _announce(runs: Sequence[Run]) -> None:
         seconds = costs.accelerator_seconds(problem, plan, len(hardware.devices()), len(runs))
     say(f"Sampling on the {plan.device.upper()}: expect about {duration(seconds)}.")
     if problem.length > _LONG_SERIES:
-        say(
-            f"That is a long series for fit: `circssm train` learns {problem.length:,} steps much sooner."
-        )
+        say(f"{problem.length:,} steps are many for fit: `circssm train` takes seconds.")
 
 
 def _write_checkpoint(result: Result, path: Path) -> None:

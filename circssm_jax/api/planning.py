@@ -41,7 +41,7 @@ def prepare_model(series: Series, model: Model | None) -> tuple[Series, Model, T
         )
     series = series.dated_for(whole.step)
     timeline = lay_out(series, whole)
-    return *complete(whole, series, timeline, chosen=model is None)[:2], timeline
+    return *complete(whole, series, timeline)[:2], timeline
 
 
 def padded_length(steps: int) -> int:

@@ -16,7 +16,8 @@ from circssm_jax.circular.angles import signed, wrap
 from circssm_jax.data.series import Series
 from circssm_jax.data.steps import as_times
 from circssm_jax.errors import InputError, warn, whole_number
-from circssm_jax.filtering import cycles
+from circssm_jax.filtering import filling
+from circssm_jax.filtering.cycles import Cycles, phases_of, waves
 from circssm_jax.filtering.engine import Filter, Stretch, draw_cells
 from circssm_jax.filtering.learn_channels import blurred, shared_variance
 from circssm_jax.filtering.training import exact_states
@@ -84,9 +85,9 @@ class Tracker(Estimate):
         return self._progress.log_likelihood
 
     @property
-    def periods(self) -> tuple[float, ...]:
-        """The cycles other than the day and the year, found or given, in steps."""
-        return self._engine.cycles.periods or self.model.evolution.periods
+    def cycles(self) -> Cycles:
+        """Whether the habits are `daily` and `yearly`, and their other `periods` in steps."""
+        return self._engine.cycles
 
     def update(self, later: Any) -> "Tracker":
         """A new tracker that has also seen the rows of `later`, with nothing refitted.
@@ -134,10 +135,10 @@ class Tracker(Estimate):
         if (stamps.dtype.kind == "M") != (timeline.stamps.dtype.kind == "M"):
             raise InputError("the times must be of the same kind as the series' own")
         steps = timeline.times[-1] + (stamps - timeline.stamps[-1]) / timeline.step
-        phases = cycles.phases_of(
+        phases = phases_of(
             engine.cycles, replace(timeline, times=steps, stamps=stamps), engine.timezone
         )
-        chances = engine.usual(cycles.waves(*phases, len(stamps)))
+        chances = engine.usual(waves(*phases, len(stamps)))
         coords = {"time": stamps, "angle": grids.centres(chances.shape[1])}
         return xr.DataArray(
             grids.refined(chances, chances.shape[1]), coords, ("time", "angle"), "usual"
@@ -258,8 +259,10 @@ class Tracker(Estimate):
         (engine, stretch), count = self._smoothing, len(self.timeline)
         cells = max(engine.grid.cells, _LEAST_CELLS)
         cells += -cells % engine.grid.cells
-        density = np.empty((count, cells), np.float32)
         state = slot is None or self.channels[slot].kind == "state"
+        if slot is not None and not state:
+            powers = filling.powers(engine, stretch, self._smoothed, slot, cells)
+        density = np.empty((count, cells), np.float32)
         for first in range(0, count, _ROWS_AT_ONCE):
             rows = np.arange(first, min(first + _ROWS_AT_ONCE, count))
             states = blurred(self._smoothed[rows], self._shared[rows])
@@ -276,6 +279,7 @@ class Tracker(Estimate):
             density[rows] = grids.convolve(
                 exact, grids.box_kernel(float(piece.readings.regression.rounding), cells)
             )
+            density[rows] = filling.raised(density[rows], powers[rows])
         known = exact_states(stretch)
         for row in np.flatnonzero(np.isfinite(known) & state):
             density[row] = grids.histogram(known[[row]], cells=cells)
@@ -320,37 +324,16 @@ class Tracker(Estimate):
 
     def verdict(self) -> str:
         """What was learned and where, and how well it forecast rows that it had not seen."""
-        training, engine, held = self.training, self._engine, self.training.held_out
+        training, engine = self.training, self._engine
         name, rows = self._progress.tip.name, sum(map(len, self._progress.parts))
         lines = [
             f"Tracker of {name}: {rows} rows, trained on {training.rows} on the "
-            f"{training.device.upper()}; {engine.grid.cells} angles; cycles: {engine.cycles.describe()}",
-            f"The optimiser converged in {training.iterations} iterations."
-            if training.converged
-            else f"NOT CONVERGED: the optimiser was still moving after {training.iterations} iterations.",
+            f"{training.device.upper()}; {engine.grid.cells} angles; cycles: "
+            f"{engine.cycles.describe()}",
+            *training.describe(self.channels[0].kind == "angle"),
         ]
-        if not held:
-            few = self.channels[0].kind == "angle"
-            lines.append(
-                "Too few rows to check its forecasts on."
-                if few
-                else "No angle is read, so no forecast was checked."
-            )
-        else:
-            lines.append(
-                f"At {held['origins']:.0f} held-out origins its forecasts score {held['log_score']:.2f} nats "
-                f"above uniform, {abs(held['ahead']):.2f} +/- {held['error']:.2f} "
-                f"{'ahead of' if held['ahead'] >= 0 else 'BEHIND'} persistence; its 90% regions "
-                f"cover {held['coverage_90']:.0%}."
-            )
-            if held["log_score"] < 0.05:
-                lines.append(
-                    "That is close to uniform: it has learned nothing about the next reading."
-                )
-        if engine.sharing.trust < 1:
-            lines.append(
-                f"The channels' errors last, so a row counts as {engine.sharing.trust:.2g} of an independent one."
-            )
+        if (trust := engine.sharing.trust) < 1:
+            lines.append(f"The channels' errors last, so each row counts as {trust:.2g} of a row.")
         return "\n".join(lines + [f"{line}." for line in self._stuck()])
 
     def __repr__(self) -> str:

@@ -120,7 +120,7 @@ def _train(
     given, platform = _trainable(model, periods), hardware.devices()[0].platform
     series = with_calendar(series).dated_for(given.step)
     timeline = lay_out(series, given, most=limits.TRACKER_STEPS)
-    series, whole, found = complete(given, series, timeline, chosen=model is None)
+    series, whole, found = complete(given, series, timeline)
     if whole.habits or whole.learned_scales:
         _check_enough(series)
     levels, rounding = found.levels, rounding_width(whole, series)

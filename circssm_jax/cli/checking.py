@@ -7,6 +7,7 @@ import click
 
 import circssm_jax as cs
 from circssm_jax.cli import options
+from circssm_jax.model.presets import SIGMAS
 
 _PREVIEW = 8
 
@@ -34,17 +35,18 @@ def inspect(group: str | None, **given: Any) -> None:
 @options.output(required=False)
 def loo(out: Path | None, exact: bool, **given: Any) -> None:
     """Leave each reading out in turn. FILE is a saved fit, its folder, or data to fit first."""
-    options.use_compilation_cache()
     from circssm_jax.api.fitted import warn_if_doubtful
+    from circssm_jax.api.loading import load_fit
     from circssm_jax.cli.outputs import claim
     from circssm_jax.plots.style import save
+    from circssm_jax.results.container import is_saved
     from circssm_jax.results.files import write_csv
 
     if out:
         claim(out, ("loo.csv", "loo_y.png", "loo_x.png"), given["overwrite"])
     path, _ = options.reading_of(given)
-    if path.is_dir() or path.suffix == ".nc":
-        fitted = options.saved_fit(path)
+    if path.is_dir() or is_saved(path):
+        fitted = load_fit(options.saved_file(path))
         warn_if_doubtful(fitted)
     else:
         settings = {name: given[name] for name in options.SAMPLING}
@@ -63,8 +65,15 @@ def loo(out: Path | None, exact: bool, **given: Any) -> None:
 @options.data
 @options.model
 @options.horizon
-@click.option("--origins", type=int, default=40, show_default=True, help="Forecasts to make.")
-@click.option("--train", type=int, help="Steps fitted before each origin; 200 by default.")
+@click.option(
+    "--engine",
+    type=click.Choice(["fit", "train"]),
+    default="fit",
+    show_default=True,
+    help="Refit at each origin, or train a tracker once.",
+)
+@click.option("--origins", help="Forecasts to make, or 'all': by default 40 refits, or all.")
+@click.option("--train", type=int, help="Steps to learn from: 200 a refit, or two thirds.")
 @click.option("--chains", type=int, help="Chains at each origin.")
 @click.option("--warmup", type=int, help="Sweeps to discard at each origin.")
 @click.option("--draws", type=int, help="Draws a chain at each origin.")
@@ -72,7 +81,6 @@ def loo(out: Path | None, exact: bool, **given: Any) -> None:
 @options.output(required=False)
 def backtest(out: Path | None, **given: Any) -> None:
     """Score rolling forecasts of FILE against the usual methods."""
-    options.use_compilation_cache()
     from circssm_jax.cli.outputs import claim
     from circssm_jax.plots.style import save
     from circssm_jax.results.files import write_csv
@@ -81,7 +89,18 @@ def backtest(out: Path | None, **given: Any) -> None:
         claim(out, ("backtest.csv", "backtest_summary.csv", "calibration.png"), given["overwrite"])
     names = ("horizon", "origins", "train", "chains", "warmup", "draws", "seed")
     settings = {name: given[name] for name in names if given[name] is not None}
-    result = cs.backtest(options.series_of(given), options.model_of(given), **settings)
+    if settings.get("origins", "").isdecimal():
+        settings["origins"] = int(settings["origins"])
+    chosen = (
+        given["model"]
+        or any(given[sigma] is not None for sigma in SIGMAS)
+        or given["covariates"]
+        or given["circular_covariates"]
+    )
+    model = (
+        options.model_of(given) if chosen or given["engine"] == "fit" else options.station_of(given)
+    )
+    result = cs.backtest(options.series_of(given), model, engine=given["engine"], **settings)
     if out:
         write_csv(result.table, out / "backtest.csv")
         write_csv(result.summary(), out / "backtest_summary.csv")

@@ -21,12 +21,11 @@ from circssm_jax.errors import InputError
 @click.option("--resume", is_flag=True, help="Finish the run in --out, or extend a finished one.")
 def fit(out: Path, horizon: int, **given: Any) -> None:
     """Fit FILE, and write the hidden states, a forecast and plots."""
-    options.use_compilation_cache()
     from circssm_jax.cli import outputs
     from circssm_jax.results.forecast import check_horizon
 
     model, settings = options.model_of(given), {name: given[name] for name in options.SAMPLING}
-    check_horizon(horizon, max(given["chains"], 1) * (given["draws"] or 1500))
+    check_horizon(horizon, max(given["chains"] or 4, 1) * (given["draws"] or 1500))
     if given["group"]:
         _fit_groups(model, settings, out, horizon, given)
         return
@@ -42,17 +41,20 @@ def fit(out: Path, horizon: int, **given: Any) -> None:
             outputs.claim(out, outputs.FIT_FILES, given["overwrite"])
         checkpoint.unlink(missing_ok=True)
         fitted = cs.fit(series, model, given["method"], checkpoint=checkpoint, **settings)
-    click.echo(outputs.write_fit(fitted, out, horizon, future))
+    click.echo(outputs.write_results(fitted, out, horizon, future))
     click.echo(f"\nResults are in {out}")
     if not fitted.finished:
         raise click.Abort
-    checkpoint.unlink()
+    checkpoint.unlink(missing_ok=True)
 
 
 def _resume(path: Path, checkpoint: Path, series: "cs.Series", model: "cs.Model") -> "cs.Fit":
     from circssm_jax.api.fitted import warn_if_doubtful
+    from circssm_jax.api.loading import load_fit
+    from circssm_jax.api.planning import prepare_model
 
-    stored = cs.load(path)
+    stored = load_fit(path)
+    series, model, _ = prepare_model(series, model)
     if stored.model != model or not stored.series.equals(series):
         raise InputError(f"{path} was fitted to other data or with another model: cannot resume")
     if path == checkpoint and stored.finished:  # it was stopped while writing its results
@@ -64,50 +66,49 @@ def _resume(path: Path, checkpoint: Path, series: "cs.Series", model: "cs.Model"
 def _fit_groups(
     model: "cs.Model", settings: dict[str, Any], out: Path, horizon: int, given: dict[str, Any]
 ) -> None:
-    import pandas as pd
-
     from circssm_jax.cli import outputs
-    from circssm_jax.results.files import write_csv
 
     if given["resume"] or given["method"] != "auto" or model.covariate_names:
         raise InputError("--group cannot be combined with --resume, --method paper or covariates")
     path, reading = options.reading_of(given)
     groups = cs.read_groups(path, given["group"], **reading)
-    folders = dict(zip(groups, outputs.folder_names(groups), strict=True))
-    outputs.claim(out, ["groups.csv"], given["overwrite"])
-    for folder in folders.values():
-        outputs.claim(out / folder, outputs.FIT_FILES, given["overwrite"])
+    folders = outputs.claim_groups(out, groups, outputs.FIT_FILES, given["overwrite"])
     fits = cs.fit_many(groups, model, **settings)
     for label, fitted in fits.items():
-        outputs.write_fit(fitted, out / folders[label], horizon, None)
-    rows = [(label, folders[label], len(one.series), one.converged) for label, one in fits.items()]
-    table = pd.DataFrame(rows, columns=["group", "folder", "rows", "converged"]).set_index("group")
-    write_csv(table, out / "groups.csv")
-    click.echo(f"{table.to_string()}\n\nResults are in {out}")
+        outputs.write_results(fitted, folders[label], horizon, None)
+    click.echo(f"{outputs.write_groups(out, fits, folders)}\n\nResults are in {out}")
     if not all(fitted.finished for fitted in fits.values()):
         raise click.Abort
 
 
 @click.command()
-@click.argument("saved", metavar="FIT", type=options.PATH)
+@click.argument("saved", metavar="DIR", type=options.PATH)
 @options.horizon
+@options.channel
 @options.future
 @options.seed
 @options.output(required=False)
 def forecast(
-    saved: Path, horizon: int, future: Path | None, seed: int, out: Path | None, overwrite: bool
+    saved: Path, horizon: int, future: Path | None, out: Path | None, overwrite: bool, **given: Any
 ) -> None:
-    """Forecast from a saved FIT: a fit.nc, or the folder that holds one."""
-    options.use_compilation_cache()
-    from circssm_jax.api.fitted import warn_if_doubtful
+    """Forecast from a saved fit or tracker, or the DIR that holds one or a group of them."""
+    from circssm_jax.api import fitted, training
     from circssm_jax.cli import outputs
 
-    fitted = options.saved_fit(saved)
-    if out:
-        outputs.claim(out, outputs.FORECAST_FILES, overwrite)
-    covariates = outputs.future_covariates(fitted.model, future, horizon)
-    result = fitted.forecast(horizon, covariates=covariates, seed=seed)
-    warn_if_doubtful(fitted)
-    if out:
-        outputs.write_forecast(fitted, result, out)
-    click.echo(result)
+    groups = outputs.group_folders(saved)
+    for source in groups or [saved]:
+        result, folder = (
+            cs.load(options.saved_file(source)),
+            out and (out / source.name if groups else out),
+        )
+        if folder:
+            outputs.claim(folder, outputs.FORECAST_FILES, overwrite)
+        covariates = outputs.future_covariates(result.model, future, horizon)
+        ahead = result.forecast(horizon, covariates=covariates, **given)
+        if isinstance(result, cs.Fit):
+            fitted.warn_if_doubtful(result)
+        else:
+            training.warn_if_doubtful(result)
+        if folder:
+            outputs.write_forecast(result, ahead, folder)
+        click.echo(f"{source.name}\n{ahead}\n" if groups else ahead)

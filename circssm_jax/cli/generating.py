@@ -21,7 +21,6 @@ from circssm_jax.model.presets import PRESETS
 @options.overwrite
 def simulate(study: bool, length: int, units: str, seed: int, out: Path, **given: Any) -> None:
     """Write a series drawn from a model's prior, with its hidden states."""
-    options.use_compilation_cache()
     import pandas as pd
 
     from circssm_jax.data.units import parse_units
@@ -59,7 +58,6 @@ def reproduce(
     overwrite: bool,
 ) -> None:
     """Rerun one of the paper's studies, with its figures and a table of checks."""
-    options.use_compilation_cache()
     from circssm_jax.cli import outputs
     from circssm_jax.studies import datasets, reproduction
 

@@ -1,12 +1,14 @@
 """The entry point, which turns errors into messages and exit statuses."""
 
+import os
 import sys
 import warnings
 from typing import Any
 
 import click
 
-from circssm_jax.cli import checking, fitting, generating
+from circssm_jax.api.progress import speaking
+from circssm_jax.cli import checking, fitting, generating, training
 from circssm_jax.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
 from circssm_jax.version import __version__
 
@@ -23,6 +25,8 @@ def circssm() -> None:
 
 for _command in (
     fitting.fit,
+    training.train,
+    training.update,
     fitting.forecast,
     checking.inspect,
     checking.loo,
@@ -39,11 +43,12 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line, and exit."""
+    os.environ["MPLBACKEND"] = "Agg"  # a notebook passes on its own, which may not be installed
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console may not be able to show σ or °
             stream.reconfigure(errors="replace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), speaking():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", ConvergenceWarning)
             warnings.simplefilter("default", DataWarning)

@@ -1,6 +1,5 @@
 """Options that several commands share, and the objects that they describe."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,10 +14,12 @@ from circssm_jax.model.presets import PRESETS, SIGMAS
 PATH = click.Path(path_type=Path)
 
 _READING = {
-    "column": option("--column", help="The angles: a name, or a number counted from 1."),
+    "column": option(
+        "--column", multiple=True, help="The angles: a name, or a number from 1. Repeat for more."
+    ),
     "time": option("--time", help="The time column, several joined by commas, or 'none'."),
     "units": option("--units", help="degrees, radians, hours, day_of_year, or a full turn."),
-    "speed": option("--speed", help="A column whose zeros mark calm."),
+    "speed": option("--speed", multiple=True, help="The speeds, whose zeros mark calm."),
     "u": option("--u", help="The eastward component, in place of --column."),
     "v": option("--v", help="The northward component."),
     "convention": option(
@@ -26,6 +27,18 @@ _READING = {
     ),
     "latitude": option("--latitude", help="For bearings, in place of --column."),
     "longitude": option("--longitude", help="For bearings."),
+    "easting": option("--easting", help="For bearings in plane coordinates."),
+    "northing": option("--northing", help="For bearings in plane coordinates."),
+    "linear": option("--linear", multiple=True, help="Other readings that depend on the angle."),
+    "counts": option("--counts", multiple=True, help="Counts that depend on the angle."),
+    "state": option("--state", help="The hidden angle itself, where it is known."),
+    "state_noise": option("--state-noise", type=float, help="The sd of its error, in its units."),
+    "missing": option("--missing", multiple=True, help="Your own code for a missing value."),
+    "language": option("--language", help="That of compass points, such as de."),
+    "timezone": option("--timezone", help="That of local clock times, such as Europe/Berlin."),
+    "point": option(
+        "--point", multiple=True, metavar="NAME=VALUE", help="A place in a netCDF grid."
+    ),
     "covariates": option("--covariate", "covariates", multiple=True, help="A linear covariate."),
     "circular_covariates": option(
         "--circular-covariate", "circular_covariates", multiple=True, help="An angular covariate."
@@ -38,7 +51,18 @@ _READING = {
     "encoding": option("--encoding", help="Such as cp1250, if it is not UTF."),
     "sheet": option("--sheet", help="The sheet of an xlsx workbook."),
 }
-SAMPLING = ("chains", "warmup", "draws", "thin", "max_sweeps", "precision", "seed")
+SAMPLING = (
+    "chains",
+    "groups",
+    "warmup",
+    "draws",
+    "thin",
+    "max_sweeps",
+    "precision",
+    "seed",
+    "device",
+    "parallel_in_time",
+)
 
 
 def _together(*decorators: Callable) -> Callable:
@@ -50,6 +74,7 @@ def _together(*decorators: Callable) -> Callable:
     return decorate
 
 
+reading = _together(*_READING.values())
 data = _together(
     click.argument("file", required=False, type=PATH),
     option(
@@ -57,16 +82,20 @@ data = _together(
         type=click.Choice(["greensboro", "milwaukee"]),
         help="A bundled real series, in place of FILE.",
     ),
-    *_READING.values(),
+    reading,
 )
+period = option("--period", type=float, multiple=True, help="A known period, in time steps.")
+step = option("--step", help="The length of a time step, such as 1h; or 'row' for one a row.")
+device = option("--device", help="cpu, gpu or tpu; by default the one that should be quickest.")
+channel = option("--channel", help="The channel to forecast; by default the first.")
 model = _together(
     option(
         "--model",
         type=click.Choice(["tracking", "paper", *PRESETS]),
         help="The default is tracking; the last four are the paper's settings.",
     ),
-    option("--period", type=float, multiple=True, help="A known period, in time steps."),
-    option("--step", help="The length of a time step, such as 1h; or 'row' for one a row."),
+    period,
+    step,
     *(
         option(f"--{name.replace('_', '-')}", type=float, help="Fix this σ, in radians.")
         for name in SIGMAS
@@ -77,7 +106,12 @@ horizon = option("--horizon", type=int, default=6, show_default=True, help="Step
 future = option("--future", type=PATH, help="A file with the covariates over the horizon.")
 sampling = _together(
     option("--method", type=click.Choice(["auto", "paper"]), default="auto", show_default=True),
-    option("--chains", type=int, default=4, show_default=True),
+    option("--chains", type=int, help="4 on a CPU, and on an accelerator as many as fit."),
+    option(
+        "--chain-groups", "groups", type=int, help="Judge many short chains in this many groups."
+    ),
+    device,
+    option("--parallel-in-time/--sequential", default=None, help="The form of the recursions."),
     option("--warmup", type=int, help="Sweeps to discard."),
     option("--draws", type=int, help="Draws a chain. By default, until the diagnostics pass."),
     option("--thin", type=int, help="Sweeps between kept draws."),
@@ -95,11 +129,21 @@ def output(required: bool) -> Callable:
     )
 
 
+def reading_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Those of `read_series` that were given."""
+    chosen = {name: given[name] for name in _READING if given[name] not in (None, ())}
+    if not all("=" in pair for pair in chosen.get("point", ())):
+        raise InputError("--point takes NAME=VALUE, such as latitude=52")
+    if "point" in chosen:
+        chosen["point"] = dict(pair.split("=", 1) for pair in chosen["point"])
+    return chosen
+
+
 def reading_of(given: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
     """The file to read, and the options for it."""
     from circssm_jax.data.bundled import SAMPLES, sample_path
 
-    chosen = {name: given[name] for name in _READING if given[name] not in (None, ())}
+    chosen = reading_options(given)
     if (given["file"] is None) == (given["sample"] is None):
         raise InputError("give either a FILE or --sample")
     if given["sample"]:
@@ -135,22 +179,14 @@ def model_of(given: dict[str, Any]) -> "cs.Model":
     return chosen.with_scales(**fixed)
 
 
-def saved_fit(path: Path) -> "cs.Fit":
-    """Open a fit.nc, or the one in a folder."""
-    return cs.load(path / "fit.nc" if path.is_dir() else path)
+def station_of(given: dict[str, Any]) -> "cs.Model":
+    """The model to train, with the options' periods and step."""
+    return cs.Model.station(given["period"] or None, step=given["step"])
 
 
-def use_compilation_cache() -> None:
-    """Keep compiled programs between runs, unless the user has set up JAX's cache."""
-    import jax
-    import platformdirs
-
-    os.environ.setdefault("MPLBACKEND", "Agg")
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = platformdirs.user_cache_path("circssm_jax", ensure_exists=True) / "compiled"
-    except OSError:
-        return  # a read-only home only costs time
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+def saved_file(path: Path) -> Path:
+    """A saved fit or tracker, or the one in a folder."""
+    found = [path / name for name in ("fit.nc", "tracker.nc") if (path / name).exists()]
+    if len(found) > 1:
+        raise InputError(f"{path} holds both a fit and a tracker: name fit.nc or tracker.nc")
+    return found[0] if found else path / "fit.nc" if path.is_dir() else path

@@ -1,24 +1,31 @@
 """The files that commands write."""
 
+import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import circssm_jax as cs
+from circssm_jax.cli.report import write_report
 from circssm_jax.data.reading import read_covariates
 from circssm_jax.errors import InputError
-from circssm_jax.plots.style import save
 from circssm_jax.results.files import atomically, check_writable, write_csv
 
 CHECKPOINT = "checkpoint.nc"
 FORECAST_FILES = ("forecast.csv", "forecast.png", "predictive.png")
-FIT_FILES = (
-    *("fit.nc", "summary.csv", "states.csv", "report.txt"),
-    *("states.png", "rose.png", "parameters.png", "traces.png"),
+_SHARED_FILES = (
+    *("summary.csv", "states.csv", "report.txt", "report.html", "states.png", "rose.png"),
+    *("offsets.csv", "faults.csv", "cleaned.csv", "sensors.png", "tuning.png"),
     *FORECAST_FILES,
 )
+FIT_FILES = ("fit.nc", "parameters.png", "traces.png", *_SHARED_FILES)
+TRACKER_FILES = ("tracker.nc", "usual.png", *_SHARED_FILES)
+
+_DEVICE_NAMES = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9¹²³]", re.IGNORECASE)  # on Windows
+_STEPS_SHOWN = 1000
 
 
 def claim(folder: Path, names: Iterable[str], overwrite: bool, flag: str = "--overwrite") -> None:
@@ -30,6 +37,7 @@ def claim(folder: Path, names: Iterable[str], overwrite: bool, flag: str = "--ov
 def folder_names(labels: Iterable[str]) -> list[str]:
     """A distinct and harmless folder name for each group."""
     names = [re.sub(r"[^\w-]+", "_", label)[:60] for label in labels]
+    names = [f"{name}_" if _DEVICE_NAMES.fullmatch(name) else name for name in names]
     if len({name.casefold() for name in names}) < len(names):
         return [f"{number}_{name}" for number, name in enumerate(names, 1)]
     return names
@@ -47,7 +55,7 @@ def future_covariates(
         raise InputError(
             f"forecasting needs the future of {model.covariate_names}: pass --future FILE"
         )
-    circular = model.evolution.circular_covariates + model.observation.circular_covariates
+    circular = [name for one in model.equations.values() for name in one.circular_covariates]
     values = read_covariates(
         path, [n for n in model.covariate_names if n not in circular], circular
     )
@@ -56,25 +64,107 @@ def future_covariates(
     return {name: column[:horizon] for name, column in values.items()}
 
 
-def write_forecast(fit: cs.Fit, forecast: cs.Forecast, folder: Path) -> None:
-    """The forecast's table and figures."""
+def claim_groups(
+    out: Path, labels: Iterable[str], names: Iterable[str], overwrite: bool
+) -> dict[str, Path]:
+    """Each group's folder, once it is sure that its files can be written."""
+    labels = list(labels)
+    folders = {label: out / name for label, name in zip(labels, folder_names(labels), strict=True)}
+    claim(out, ["groups.csv"], overwrite)
+    for folder in folders.values():
+        claim(folder, names, overwrite)
+    return folders
+
+
+def write_groups(
+    out: Path, results: Mapping[str, cs.Fit | cs.Tracker], folders: Mapping[str, Path]
+) -> str:
+    """List the groups in `groups.csv`, and return the list as text."""
+    rows = [
+        (label, folders[label].name, len(one.series), one.converged)
+        for label, one in results.items()
+    ]
+    table = pd.DataFrame(rows, columns=["group", "folder", "rows", "converged"]).set_index("group")
+    write_csv(table, out / "groups.csv")
+    return table.to_string()
+
+
+def group_folders(out: Path) -> list[Path]:
+    """The folders that `write_groups` listed, or none."""
+    if not (out / "groups.csv").is_file():
+        return []
+    try:
+        names = pd.read_csv(out / "groups.csv", dtype=str, keep_default_na=False)["folder"]
+    except (KeyError, ValueError) as error:
+        raise InputError(f"{out / 'groups.csv'} is damaged ({error})") from error
+    return [out / Path(name.removeprefix("'")).name for name in names]
+
+
+def _draw(figures: Mapping[str, Callable], folder: Path) -> list[Path]:
+    from circssm_jax.plots.style import save  # matplotlib is slow to import
+
+    for name, make in figures.items():
+        save(make(), folder / name)
+    return [folder / name for name in figures]
+
+
+def write_forecast(result: cs.Fit | cs.Tracker, forecast: cs.Forecast, folder: Path) -> list[Path]:
+    """The forecast's table and figures. Returns the figures."""
     write_csv(forecast.summary(), folder / "forecast.csv")
-    save(cs.plots.forecast(fit, forecast), folder / "forecast.png")
-    save(cs.plots.predictive(forecast), folder / "predictive.png")
+    of = "y" if forecast.channel.circular else "x"
+    figures = {
+        "forecast.png": lambda: cs.plots.forecast(result, forecast),
+        "predictive.png": lambda: cs.plots.predictive(forecast, of=of),
+    }
+    return _draw(figures, folder)
 
 
-def write_fit(fit: cs.Fit, folder: Path, horizon: int, future: dict[str, np.ndarray] | None) -> str:
-    """Everything in `FIT_FILES`, the draws first. Returns the report."""
-    fit.save(folder / "fit.nc", overwrite=True)
-    forecast = fit.forecast(horizon, covariates=future)
-    write_csv(fit.summary(), folder / "summary.csv")
-    write_csv(fit.states(), folder / "states.csv")
-    write_forecast(fit, forecast, folder)
-    save(cs.plots.states(fit), folder / "states.png")
-    save(cs.plots.rose(fit.series), folder / "rose.png")
-    save(cs.plots.parameters(fit), folder / "parameters.png")
-    save(cs.plots.traces(fit), folder / "traces.png")
-    report = f"{fit}\n\n{forecast}"
+def _figures(result: cs.Fit | cs.Tracker) -> dict[str, Callable]:
+    plots, fitted = cs.plots, isinstance(result, cs.Fit)
+    wanted = {
+        "states.png": (True, lambda one: plots.states(one, last=None if fitted else _STEPS_SHOWN)),
+        "usual.png": (result.model.habits, plots.usual),
+        "sensors.png": (result.model.channels and len(result.offsets()), plots.sensors),
+        "tuning.png": (result.model.channels, plots.tuning),
+        "rose.png": (result.series.has_angles, lambda one: plots.rose(one.series)),
+        "parameters.png": (fitted, plots.parameters),
+        "traces.png": (fitted, plots.traces),
+    }
+    return {
+        name: functools.partial(plot, result) for name, (shown, plot) in wanted.items() if shown
+    }
+
+
+def write_results(
+    result: cs.Fit | cs.Tracker, folder: Path, horizon: int, future: dict[str, np.ndarray] | None
+) -> str:
+    """`FIT_FILES` or `TRACKER_FILES`, the saved result first. Returns the report in text."""
+    saved, *others = FIT_FILES if isinstance(result, cs.Fit) else TRACKER_FILES
+    result.save(folder / saved, overwrite=True)
+    forecast, tables = result.forecast(horizon, covariates=future), {"summary": result.summary()}
+    tables["states"] = result.states()
+    titled = {"What was estimated": tables["summary"]}
+    if result.model.channels:
+        tables |= {
+            "offsets": result.offsets(),
+            "faults": result.faults(),
+            "cleaned": result.cleaned(),
+        }
+        titled = {"Offsets": tables["offsets"], "Faults": tables["faults"]} | titled
+    for name, table in tables.items():
+        write_csv(table, folder / f"{name}.csv")
+    figures = write_forecast(result, forecast, folder) + _draw(_figures(result), folder)
+    write_report(folder / "report.html", result, forecast, titled, figures)
+    report = f"{result}\n\n{forecast}"
     with atomically(folder / "report.txt") as scratch:
-        scratch.write_text(f"{fit.series}\n\n{report}\n", encoding="utf-8")
+        scratch.write_text(f"{result.series}\n\n{report}\n", encoding="utf-8")
+    written = {
+        "forecast.csv",
+        "report.html",
+        "report.txt",
+        *(f"{n}.csv" for n in tables),
+        *(f.name for f in figures),
+    }
+    for name in set(others) - written:  # left by an earlier result with other channels
+        (folder / name).unlink(missing_ok=True)
     return report

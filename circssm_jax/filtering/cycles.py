@@ -62,22 +62,23 @@ def _search(angles: np.ndarray, taken: list[float]) -> tuple[float, ...]:
     count, known = len(angles), np.isfinite(angles)
     if known.sum() < 48:
         return ()
-    vectors = np.exp(1j * np.nan_to_num(angles))
-    vectors = np.where(known, vectors - vectors[known].mean(), 0)
-    # Changes have a flatter spectrum than levels, so less leaks from the slowest weather.
-    power = np.abs(np.fft.fft(vectors[1:] - 0.8 * vectors[:-1], _FINER * count)) ** 2
-    frequencies = np.arange(_FINER * count // 2) / (_FINER * count)
-    power = (power + np.roll(power[::-1], 1))[: len(frequencies)]
-    nearby = ndimage.median_filter(power[::_FINER], min(61, count // 4), mode="mirror")
-    excess = power / (np.repeat(nearby, _FINER)[: len(power)] + 1e-12)
-    excess[(frequencies < max(5 / count, 1 / 1000)) | (frequencies > 0.4)] = 0
+    frequencies, steps = np.arange(_FINER * count // 2) / (_FINER * count), np.flatnonzero(known)
+    vectors = np.zeros(count, complex)
     found: list[float] = []
     while len(found) < _MOST_FOUND:
-        for period in (*taken, *found):  # overtones, and the side bands that seasons give them
-            excess[
-                np.abs((frequencies * period + 0.5) % 1 - 0.5) < max(2 * period / count, 0.015)
-            ] = 0
-        standing = excess > 1.5 * np.log(count) + 7
+        # Known cycles are taken out first, or their leakage would pass for new ones.
+        rates = [0, *(k / period for period in (*taken, *found) for k in range(-5, 6) if k)]
+        design, own = np.exp(1j * TAU * np.outer(steps, rates)), np.exp(1j * angles[known])
+        vectors[known] = own - design @ np.linalg.lstsq(design, own, rcond=1e-6)[0]
+        # Changes have a flatter spectrum than levels, so less leaks from the slowest weather.
+        power = np.abs(np.fft.fft(vectors[1:] - 0.9 * vectors[:-1], _FINER * count)) ** 2
+        power = (power + np.roll(power[::-1], 1))[: len(frequencies)]
+        nearby = ndimage.median_filter(power[::_FINER], min(61, count // 4), mode="mirror")
+        excess = power / (np.repeat(nearby, _FINER)[: len(power)] + 1e-12)
+        excess[(frequencies < max(12 / count, 1 / 1000)) | (frequencies > 0.4)] = 0
+        for period in (*taken, *found):  # the side bands that seasons give them
+            excess[np.abs((frequencies * period + 0.5) % 1 - 0.5) < 0.015] = 0
+        standing = excess > 1.5 * np.log(count) + 5
         if not standing.any():
             break
         found.append(float(1 / frequencies[np.where(standing, power, 0).argmax()]))

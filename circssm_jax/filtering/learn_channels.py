@@ -218,10 +218,9 @@ def calibrate(
     }
     trust, blur = max(scores, key=scores.__getitem__)
 
-    # The error's slowest part is taken for a random walk, as far as it stands out from chance.
+    # Four stretches cannot tell slow drift from chance, so all of it is taken for a random walk.
     means = decoded(log_likelihoods(engine), trust) @ np.exp(1j * grids.centres(engine.grid.cells))
     errors = np.abs(means) * np.exp(1j * (np.angle(means) - truth))
-    coarse, fine = (np.angle([own.sum() for own in np.array_split(errors, n)]) for n in (4, 32))
-    excess = np.mean(signed(np.diff(coarse)) ** 2) - np.mean(signed(np.diff(fine)) ** 2) / 8
-    drift = 1.5 * max(float(excess), 0) / (np.ptp(scored.rows) / 4)
+    levels = np.angle([own.sum() for own in np.array_split(errors, 4)])
+    drift = 1.5 * float(np.mean(signed(np.diff(levels)) ** 2) / (np.ptp(scored.rows) / 4))
     return sharing._replace(trust=float(trust), blur=float(blur), drift=drift)

@@ -150,18 +150,14 @@ def settled(
     return tuple(Terms(*(np.asarray(v, float) for v in terms.from_standard(*one))) for one in every)  # type: ignore[arg-type]
 
 
-def learn_equation(
-    engine: Filter,
-    stretch: Stretch,
-    by_speed: Sequence[bool],
-    rng: np.random.Generator,
-    report: Callable,
-) -> Outcome:
-    """The most probable coefficients. A short series is taken whole, and so exactly."""
+def _equation_task(
+    engine: Filter, stretch: Stretch, by_speed: Sequence[bool], rng: np.random.Generator
+) -> Task:
     count, cells = len(stretch), engine.grid.cells
     seen = np.any([piece.readings.observed for piece in stretch.pieces], axis=0)
     whole = count <= _WHOLE
-    length, windows = (count, 1) if whole else (_WINDOW, 12 if cells <= 72 else 4)
+    windows = 12 if engine.model.evolution.is_random_walk else max(6 * 36 // cells, 2)
+    length, windows = (count, 1) if whole else (_WINDOW, windows)
     firsts = (
         np.zeros(1, int) if whole else np.unique(np.minimum(np.flatnonzero(seen), count - length))
     )
@@ -179,10 +175,24 @@ def learn_equation(
     first = engine.first_belief() if whole else np.full(cells, 1 / cells)
     effective = count if whole else len(firsts)
     given = _Given(Grid(cells), *jax.tree.map(np.asarray, (tuple(by_speed), 1 / effective, first)))
-    task = _task(
+    return _task(
         stretch.pieces, stretch.evolution, draw, given, {}, {"channels": 0.05, "evolution": 0.05}
     )
-    return minimise(_equation_round, [task], 200 if whole else 300, "float64", report)[0]
+
+
+def learn_equation(
+    engine: Filter,
+    stretches: Sequence[Stretch],
+    by_speed: Sequence[bool],
+    rng: np.random.Generator,
+    report: Callable,
+) -> list[Outcome]:
+    """The most probable coefficients for each stretch. A short one is taken whole, and exactly."""
+    pairs = zip(stretches, rng.spawn(len(stretches)), strict=True)
+    tasks = [_equation_task(engine, stretch, by_speed, own) for stretch, own in pairs]
+    return minimise(
+        _equation_round, tasks, 200 if len(stretches[0]) <= _WHOLE else 300, "float64", report
+    )
 
 
 def learn_habits(
@@ -197,7 +207,7 @@ def learn_habits(
     assert stretch.context is not None and stretch.waves is not None and engine.model.habits
     context, cells, count = engine.standardised(stretch.context), engine.grid.cells, len(stretch)
     seen = np.any([piece.readings.observed for piece in stretch.pieces], axis=0)
-    readings, batch = int(seen.sum()), max(_BATCH_CELLS // cells, 32)
+    readings, batch = int(seen.sum()), max(_BATCH_CELLS // cells // (1 + (seen.sum() < 1000)), 32)
     width = engine.model.habits.width or (48 if readings < 20_000 else 96)
     iterations = int(np.clip(6 * readings**0.5, 200, 1500))
     steps = np.arange(-2, HEADS)[:, None]  # from the first that is forecast

@@ -25,6 +25,7 @@ from circssm_jax.model.timeline import Timeline
 from circssm_jax.sensors.choosing import EXACT
 
 _CELLS = (72, 144, 360, 720)
+_WIDE = 0.29
 _LARGEST_PARALLEL = 144  # composing steps costs the cube of the cells
 _HELD_OUT, _MOST_HELD_OUT, _LEAST_HELD_OUT = 0.12, 1500, 20
 
@@ -102,9 +103,10 @@ def _learn_dynamics(
             engine = replace(engine, terms=settled({"evolution": blank[0], "channels": blank[1:]}))
             return engine, engine, []
         parts = [stretch] + [stretch.take(np.arange(cut))] * (cut < len(stretch))
-        outcomes = [
-            learn_dynamics.learn_equation(engine, part, by_speed, rng, report) for part in parts
-        ]
+        # A step with a pull costs the square of the cells, and a wide one needs few.
+        wide = min(_narrowest(regression) for regression in regressions) >= _WIDE
+        coarse = replace(engine, grid=Grid(_CELLS[0] // 2)) if wide else engine
+        outcomes = learn_dynamics.learn_equation(coarse, parts, by_speed, rng, report)
         whole, *blind = (replace(engine, terms=settled(one.values)) for one in outcomes)
         return whole, blind[0] if blind else None, outcomes
     stops = [cut] + [len(stretch)] * (1 if len(stretch) < 30_000 else 3)

@@ -3,9 +3,11 @@
 Those with one panel take an `ax` to draw on. No line is drawn across the seam.
 """
 
+from circssm_jax.plots.channels import sensors, tuning
 from circssm_jax.plots.checks import calibration, parameters, traces
 from circssm_jax.plots.data import rose, series
 from circssm_jax.plots.forecasts import forecast, predictive
+from circssm_jax.plots.habits import usual
 from circssm_jax.plots.maps import loo, states
 
 __all__ = [
@@ -15,7 +17,10 @@ __all__ = [
     "parameters",
     "predictive",
     "rose",
+    "sensors",
     "series",
     "states",
     "traces",
+    "tuning",
+    "usual",
 ]

@@ -25,7 +25,7 @@ def _shown(fit: Result) -> list[tuple[str, np.ndarray]]:
             centre = np.angle(resultant(draws))
             centre = wrap(centre) if name == "x0" else centre
             draws, name = centre + signed(draws - centre), f"{name}, mod a turn"
-        name = f"{textwrap.fill(quantity.meaning, 36)}\n{name}".replace("$", r"\$")
+        name = style.literal(f"{textwrap.fill(quantity.meaning, 36)}\n{name}")
         if quantity.unit:
             shown.append((f"{name} ({quantity.unit})", draws))
         else:

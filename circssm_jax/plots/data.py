@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from circssm_jax.circular import grids
 from circssm_jax.circular.angles import TAU
 from circssm_jax.data.series import as_series
-from circssm_jax.data.units import COMPASS_POINTS, DEGREES, RADIANS
-from circssm_jax.errors import whole_number
+from circssm_jax.data.units import RADIANS
+from circssm_jax.errors import InputError, whole_number
 from circssm_jax.plots import style
 
 
@@ -18,9 +18,10 @@ def series(data: Any, ax: Any = None) -> Figure:
     """The readings over time."""
     data, ax = as_series(data), style.panel(ax)
     times = np.arange(1, len(data) + 1) if data.times is None else data.times
-    ax.plot(times, data.units.from_radians(data.angles), ".", color=style.INK, ms=4, clip_on=False)
-    style.angle_axis(ax.yaxis, data.units, data.name)
-    style.time_axis(ax, times)
+    axis = style.AngleAxis.avoiding(data.units, style.shares_of(data.angles))
+    ax.plot(times, axis.at(data.angles), ".", color=style.INK, ms=4, clip_on=False)
+    axis.apply(ax.yaxis, data.name)
+    style.time_axis(ax, times, data.timezone)
     return ax.figure
 
 
@@ -31,6 +32,8 @@ def rose(data: Any, petals: int | None = None, ax: Any = None) -> Figure:
     radians as in mathematics. By default the petals fit the rounding of the data.
     """
     data = as_series(data)
+    if not data.has_angles:
+        raise InputError("a rose shows angles that were read, and the series has none")
     if petals is None:
         # Each petal must hold the same odd number of possible readings, or it shows a false
         # pattern or a false turn.
@@ -41,13 +44,10 @@ def rose(data: Any, petals: int | None = None, ax: Any = None) -> Figure:
     ax = style.panel(ax, (4.8, 4.8), projection="polar")
     ax.bar(grids.centres(petals), 100 * shares, TAU / petals, color=style.ACCENT, edgecolor="white")
     ticks = grids.centres(8)
-    if units == RADIANS:
-        ax.set_xticks(ticks, ["0", "π/4", "π/2", "3π/4", "π", "5π/4", "3π/2", "7π/4"])
-    else:
+    if units != RADIANS:
         ax.set_theta_zero_location("N")
         ax.set_theta_direction(-1)
-        positions = [f"{value:.3g}" for value in units.from_radians(ticks)]
-        ax.set_xticks(ticks, COMPASS_POINTS[::2] if units == DEGREES else positions)
+    ax.set_xticks(ticks, [style.tick_label(tick, units).split()[0] for tick in ticks])
     ax.yaxis.set_major_locator(MaxNLocator(4, prune="lower"))
     ax.yaxis.set_major_formatter("{x:g}%")
     ax.set_rlabel_position(360 * shares.argmin() / petals)

@@ -148,3 +148,12 @@ def read(path: Path, rebuild: Callable[[Stored], Opened]) -> Opened:
         raise
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or is not a saved fit ({error})") from error
+
+
+def is_saved(path: Path) -> bool:
+    """Whether a file is meant to be a saved fit or tracker, rather than data."""
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_cf=False) as root:
+            return str(root.attrs.get("format")).startswith("circssm_jax")
+    except (OSError, ValueError, KeyError):
+        return False

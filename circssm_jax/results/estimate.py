@@ -121,7 +121,7 @@ class Estimate(abc.ABC):
         return pd.DataFrame(rows, columns=["channel", "start", "end", "offset", "lower", "upper"])
 
     def faults(self) -> pd.DataFrame:
-        """When an angle channel was "stuck" at one value, "idle" while others moved, or "astray"."""
+        """When a sensor was "stuck" at one value, "idle" while the others moved, or "astray"."""
         rows = []
         for event in self._events:
             if isinstance(event, Fault):

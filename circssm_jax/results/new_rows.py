@@ -101,12 +101,13 @@ def new_rows(
     if (contradicts := contradicts & ~extra).any():
         when = zones.shown(times[contradicts], later.timezone)[0]
         raise InputError(
-            f"the row at {when} contradicts the one that the tracker has ({contradicts.sum()} do in "
-            "all): give only later rows, or train afresh on the corrected ones"
+            f"the row at {when} contradicts the one that the tracker has ({contradicts.sum()} "
+            "do in all): give only later rows, or train afresh on the corrected ones"
         )
     if (late := late & ~extra).any():
         when = zones.shown(times[late], later.timezone)[0]
         warn(
-            f"{late.sum()} rows from {when} on fill earlier gaps, and were skipped: train afresh to use them"
+            f"{late.sum()} rows from {when} on fill earlier gaps, and were skipped: "
+            "train afresh to use them"
         )
     return later[fresh]

@@ -15,6 +15,7 @@ from circssm_jax.model.timeline import Timeline, lay_out
 from circssm_jax.sensors.faults import longest_honest_run
 
 _MOST_PARTS = 64
+_UNIFORM_SCORE = 0.05
 
 
 class Training(NamedTuple):
@@ -38,6 +39,25 @@ class Training(NamedTuple):
     seed: int
     device: str
     reading: Mapping[str, Any]
+
+    def describe(self, reads_angles: bool) -> list[str]:
+        """How it went, in sentences."""
+        held, count = self.held_out, f"{self.iterations} iterations."
+        lines = [f"The optimiser converged in {count}"]
+        if not self.converged:
+            lines = [f"NOT CONVERGED: the optimiser was still moving after {count}"]
+        if not held:
+            reason = "The rows are too few" if reads_angles else "No angle is read"
+            return [*lines, f"{reason}, so its forecasts were not checked."]
+        lines.append(
+            f"At {held['origins']:.0f} held-out origins its forecasts score "
+            f"{held['log_score']:.2f} nats above uniform, {abs(held['ahead']):.2f} +/- "
+            f"{held['error']:.2f} {'ahead of' if held['ahead'] >= 0 else 'BEHIND'} persistence; "
+            f"its 90% regions cover {held['coverage_90']:.0%}."
+        )
+        if held["log_score"] < _UNIFORM_SCORE:
+            lines.append("That is close to uniform: it has learned nothing about the next reading.")
+        return lines
 
 
 class Watch(NamedTuple):

@@ -86,12 +86,10 @@ def _check_identified(model: Model, series: Series) -> None:
     )
 
 
-def complete(
-    model: Model, series: Series, timeline: Timeline, chosen: bool
-) -> tuple[Series, Model, Audit]:
+def complete(model: Model, series: Series, timeline: Timeline) -> tuple[Series, Model, Audit]:
     """The series without its useless signals, and the model with all its channels and events.
 
-    If the model was `chosen` by the library, its observation may change too.
+    Beside other sensors, an observation left as `tracking` or `station` made it is chosen anew.
     """
     if not (series.others or model.channels):
         return series, model, Audit({}, ())
@@ -151,7 +149,7 @@ def complete(
     if (
         observation
         and len(found.sensors) > 1
-        and (chosen or observation == Model.tracking().observation)
+        and observation in (Model.tracking().observation, Model.station().observation)
     ):
         observation = angle_equation(series.name)
     if not (observation or channels):

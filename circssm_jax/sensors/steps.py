@@ -4,6 +4,7 @@ The difference of two sensors is a hidden angle that mostly stays and rarely jum
 likeliest path on a grid gives the times. A third sensor then tells which of the two moved.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from circssm_jax.sensors.differences import FREEDOM, centre, persistence, pull, 
 SMALLEST = np.radians(4)
 """A smaller change counts as wander."""
 
+_BRIEF, _MODEST = 400, np.radians(20)
 _CELLS = 180
 _WINDOW = 1000  # the most steps on either side from which a jump is measured
 _MARGIN = 6.0  # nats asked of a jump, beyond those that choosing its time and size could gain
@@ -81,6 +83,17 @@ def _leap(angles: np.ndarray, at: int) -> float:
     return float(signed(later[0] - earlier[-1]))
 
 
+def _without_spells(jumps: list[Jump], brief: int) -> list[Jump]:
+    """A modest change that does not last is weather or idling, so it joins the step beside it."""
+    for place, pair in enumerate(itertools.pairwise(jumps)):
+        smaller, larger = sorted(pair, key=lambda jump: abs(jump.size))
+        if pair[1].at - pair[0].at < brief and abs(smaller.size) < _MODEST:
+            size = float(signed(np.float64(smaller.size + larger.size)))
+            joined = [larger._replace(size=size)] * (abs(size) > SMALLEST)
+            return _without_spells([*jumps[:place], *joined, *jumps[place + 2 :]], brief)
+    return jumps
+
+
 def find_jumps(
     angles: np.ndarray, log_speed: np.ndarray, least: float, fixed: set[int]
 ) -> list[Jump]:
@@ -117,4 +130,6 @@ def find_jumps(
         if abs(size) > SMALLEST:
             corrected[mover, window[1] :] -= size
             jumps.append(Jump(mover, window[1], size))
-    return jumps
+    brief = min(_BRIEF, angles.shape[1] // 10)
+    own = ([jump for jump in sorted(jumps) if jump.sensor == sensor] for sensor in range(count))
+    return [jump for some in own for jump in _without_spells(some, brief)]

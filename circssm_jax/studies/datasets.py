@@ -1,6 +1,7 @@
 """The data of each study: readings, and the true states where the paper knows them."""
 
 import hashlib
+import http.client
 import urllib.request
 from dataclasses import replace
 from pathlib import Path
@@ -37,7 +38,7 @@ def download(url: str, sha256: str, path: Path) -> Path:
     try:
         with urllib.request.urlopen(url, timeout=30) as response:
             content = response.read(_LARGEST_DOWNLOAD)
-    except OSError as error:
+    except (OSError, http.client.HTTPException) as error:
         raise cs.InputError(f"cannot download {url} ({error}): {advice}") from error
     if hashlib.sha256(content).hexdigest() != sha256:
         raise cs.InputError(f"the download from {url} has the wrong checksum: {advice}")
