@@ -8,7 +8,20 @@ from pathlib import Path
 
 import click
 
-PARTS = ("published", "sweep", "efficiency", "scaling", "convergence", "forecasts", "calibration")
+PARTS = (
+    "published",
+    "sweep",
+    "efficiency",
+    "scaling",
+    "convergence",
+    "forecasts",
+    "calibration",
+    "stations",
+    "sensors",
+    "depth",
+    "devices",
+    "reading",
+)
 
 
 @click.command()

@@ -60,13 +60,14 @@ def shown(row):
 
 
 def sweeper(series, model, method="auto", chains=1, lookup_size=None):
-    """The seconds to compile, and a function that runs a number of sweeps and keeps 25 at most."""
+    """The seconds to compile, and a function that runs sweeps and keeps the `last`, or 25."""
     rounding = rounding_width(model, series)
     target = make_target(model, lay_out(series, model), rounding, method, lookup_size)
 
-    def sweep(count):
-        draws = min(25, max(count // 40, 1))
-        return complete([new_run(Plan(method, chains, 0, draws, count // draws, 0), target)])
+    def sweep(count, last=0):
+        draws = last or min(25, max(count // 40, 1))
+        warmup, thin = (count - last, 1) if last else (0, count // draws)
+        return complete([new_run(Plan(method, chains, warmup, draws, thin, 0), target)])
 
     return timed(sweep, 1)[0], sweep
 

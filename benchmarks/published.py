@@ -1,4 +1,4 @@
-"""The paper's four runs at their full length, beside the times that it reports.
+"""The paper's four runs in full, keeping the last 50,000 draws as it did, beside its own times.
 
 The comparison is across machines: the paper used a 1.2 GHz server. The spawning data are not
 public, so that run has only the right size; so has the whale's if its file is not at hand.
@@ -32,7 +32,13 @@ def measure(study, settings):
     compiling, sweep = sweeper(series, cs.Model.preset(study), "paper", lookup_size=100)
     sweeps = 200 if settings.quick else sweeps
     row = {"study": study, "real_data": real, "sweeps": sweeps, "compile_seconds": compiling}
-    return shown(row | {"seconds": timed(sweep, sweeps)[0], "paper_seconds": 60 * minutes})
+    return shown(
+        row
+        | {
+            "seconds": timed(sweep, sweeps, min(50_000, sweeps // 2))[0],
+            "paper_seconds": 60 * minutes,
+        }
+    )
 
 
 def run(settings):

@@ -34,7 +34,7 @@ def skill(name, series, rival=True, **options):
     return shown(row)
 
 
-def few_rows(name, series, origins=12, following=24):
+def few_rows(name, series, origins=6, following=24):
     """Trained on 200 rows and updated for a day, beside the tracking model refitted on 200."""
     scores = []
     for start in np.linspace(len(series) // 2, len(series) - 240, origins).astype(int):

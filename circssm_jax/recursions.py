@@ -29,7 +29,8 @@ def _doubling(combine: Callable[[Any, Any], Any], steps: Any, reverse: bool = Fa
 
         return jax.tree.map(where_there_is_one, jax.vmap(combine)(earlier, spans), spans), None
 
-    return jax.lax.scan(widen, steps, 2 ** np.arange((count - 1).bit_length(), dtype=np.int32))[0]
+    reaches = 2 ** jnp.arange((count - 1).bit_length(), dtype=jnp.int32)
+    return jax.lax.scan(widen, steps, reaches)[0]
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -116,7 +116,7 @@ try:
         tag="smix",
     )
 except (ImportError, TypeError):
-    _SPLITMIX = None  # type: ignore[assignment]
+    _SPLITMIX = None
 
 
 def light_key(key: Array) -> Array:

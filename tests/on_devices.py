@@ -17,6 +17,8 @@ def states(methods):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cs.ConvergenceWarning)
         fits = [cs.fit(Y, models[name], name, chains=6, warmup=5, draws=10) for name in methods]
+    if jax.process_index() == 0:  # as the manual says: one process alone may use the result
+        assert len(fits[0].forecast(2).summary()) == 2 and len(fits[0].summary())
     return np.array([fit.posterior["x"] for fit in fits])
 
 

@@ -105,9 +105,9 @@ def test_bad_input_exits_2_with_a_message(run, wind, tmp_path, arguments, messag
 def test_reproduce_writes_every_kind_of_figure(run, tmp_path):
     assert run("reproduce", "wind", "--quick", "--out", tmp_path)[0] == 0
     table = pd.read_csv(tmp_path / "table.csv", index_col=0)
-    assert list(table) == ["paper", "default", "learned"]
+    assert list(table) == ["paper", "default", "learned", "half known"]
     assert float(table.loc["share of circle in that of y", "default"]) > 0.9
-    for fit in table:
+    for fit in table.columns[:3]:
         for figure in ("parameters", "states", "predictive", "loo_x", "loo_y"):
             assert (tmp_path / f"{fit}_{figure}.png").stat().st_size > 5000
 

@@ -11,13 +11,15 @@ import numpy as np
 import pytest
 
 import circssm_jax as cs
+from circssm_jax import limits
+from circssm_jax.api import planning
 from circssm_jax.circular import summaries
 from circssm_jax.model.timeline import lay_out
-from circssm_jax.running import batch
+from circssm_jax.running import batch, hardware
 from circssm_jax.running.samplers import SAMPLERS
 from circssm_jax.running.seeds import seed_key
-from circssm_jax.running.targets import make_target
-from tests import on_devices
+from circssm_jax.running.targets import in_parallel, make_target
+from tests import on_devices, reference
 
 
 def launch(*arguments, **environment):
@@ -62,9 +64,11 @@ def test_two_processes_agree_with_one(tmp_path):
         ("auto", cs.Model.tracking((5,)), "float32"),
     ],
 )
-def test_a_chunk_lowers_for_cuda_with_no_host_callback(method, model, precision):
+def test_a_parallel_chunk_lowers_for_cuda_with_no_host_callback(method, model, precision):
     sampler, timeline = SAMPLERS[method], lay_out(cs.Series(on_devices.Y), model)
-    target = make_target(model, timeline, 0.1 * (model.rounding == "auto"), method)
+    target = in_parallel(
+        make_target(model, timeline, 0.1 * (model.rounding == "auto"), method), True
+    )
     key = seed_key(0)
     state = batch.result_shape(sampler.start, (key, target, np.int32(0)), precision)
     job = (key, state, target, *np.zeros(3, np.int32))
@@ -77,6 +81,8 @@ def test_a_chunk_lowers_for_cuda_with_no_host_callback(method, model, precision)
     assert "stablehlo.while" in text
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert calls and all(call.startswith("cu") for call in calls), calls
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert precision == "float64" or (products and all("HIGHEST" in line for line in products))
     assert "stablehlo.infeed" not in text and "stablehlo.outfeed" not in text
 
 
@@ -103,3 +109,64 @@ def test_the_sweep_is_a_blackjax_algorithm(method, x64):
     assert len(traces) == 1 and x.shape == (3, 40, 18) and (x.std(axis=1) > 0).mean() > 0.9
     if method == "auto":
         assert summaries.distance(summaries.mean(x, (0, 1)), on_devices.Y).mean() < 0.15
+
+
+def test_many_short_chains_find_the_reference_posterior():
+    y = on_devices.Y[:6]
+    model = cs.Model(cs.Equation(0.2, degree=1), cs.Equation(0.3, degree=1), x0_concentration=0)
+    fit = cs.fit(y, model, chains=256, groups=8, warmup=50)
+    assert fit.converged and fit.run.kept <= 60 and "nested R-hat" in repr(fit)
+    values = np.sin(fit.posterior["x"].to_numpy())
+    expected = reference.random_walk_states(y, 0.2, 0.3) @ np.sin(np.arange(180) * np.pi / 90)
+    error = values.std(axis=(0, 1)) / np.sqrt(cs.mixing(values, groups=8)[1])
+    assert (np.abs(values.mean(axis=(0, 1)) - expected) < 4 * error).all()
+
+
+def test_nested_rhat_flags_groups_that_are_stuck_in_different_modes():
+    with pytest.warns(cs.ConvergenceWarning):
+        fit = cs.fit(on_devices.Y, cs.Model.preset("wind"), "paper", 32, 200, 10, groups=4)
+    assert fit.diagnostics.table["r_hat"].max() > 1.2
+
+
+def test_stacks_are_cut_to_the_memory_and_padded_to_few_sizes(monkeypatch):
+    def double(values):
+        return 2 * values
+
+    def sizes():
+        return {name[3] for name in batch._programs if name[0] is double}
+
+    monkeypatch.setattr(batch, "vectorised", lambda: True)
+    jobs = [(np.full(1000, float(i)),) for i in range(13)]
+    for count in (13, 11, 7, 4):
+        assert [out[0] for out in batch.run_jobs(double, jobs[:count])] == list(
+            range(0, 2 * count, 2)
+        )
+    assert sizes() == {16}
+    monkeypatch.setattr(limits, "STACK_BYTES", 70_000)
+    assert batch.run_jobs(double, jobs)[12][0] == 24 and sizes() == {16, 4}
+
+
+@pytest.mark.parametrize(("series", "expected"), [(1, "cpu"), (2000, "gpu")])
+def test_the_cost_model_chooses_the_device(monkeypatch, series, expected):
+    class Card:
+        platform, process_index = "gpu", 0
+
+        def memory_stats(self):
+            return {"bytes_limit": 16e9}
+
+    find = hardware.find
+    monkeypatch.setattr(hardware, "accelerator", lambda: "gpu")
+    monkeypatch.setattr(hardware, "cores", lambda: 2)
+    monkeypatch.setattr(
+        hardware, "find", lambda name, **_: (Card(),) if name == "gpu" else find(name)
+    )
+    model = cs.Model.tracking()
+    problem = make_target(model, lay_out(cs.Series(on_devices.Y), model), 0.1, "auto")
+    assert planning.place(problem, series)[0].device == expected
+    plan, _ = planning.place(problem, device="gpu")
+    assert plan.parallel_in_time and plan.groups == 8 and plan.chains >= 256
+
+
+def test_an_absent_device_is_named():
+    with pytest.raises(cs.InputError, match="'tpu' is not available"):
+        cs.fit(on_devices.Y, device="tpu")

@@ -52,5 +52,6 @@ def test_the_reference_names_everything_public():
     flags = {
         flag for command in circssm.commands.values() for p in command.params for flag in p.opts
     }
+    mentioned = {re.match(r"[\w-]*", span)[0] for span in re.findall(r"`([^`\n]+)`", text)}
     names = [*cs.__all__, *circssm.commands, *(flag for flag in flags if flag.startswith("--"))]
-    assert [name for name in names if name not in text] == []
+    assert [name for name in names if name not in mentioned] == []

@@ -126,6 +126,10 @@ def test_metropolis_blocks_have_the_right_log_ratio(chain, name, conditional, va
 @pytest.mark.parametrize("accepted", [[1] * 7, [0] * 7, [1, 0, 1, 1, 0, 0, 1]])
 def test_each_state_has_the_right_log_ratio_as_the_sweep_goes(chain, accepted, sigma_f):
     chain = observation.with_sigma_f(np.log(sigma_f), *chain), chain[1]
+    if sigma_f > 1:  # as if it were fixed, so that the band is known ahead
+        model = MODEL.with_scales(sigma_f=sigma_f)
+        band = make_target(model, lay_out(cs.Series(Y[:-1]), model), 0, "paper").band
+        chain = chain[0], chain[1]._replace(band=band)
     proposals = np.random.default_rng(0).uniform(0, 2 * np.pi, 7)
     uniforms = np.where(accepted, 0.0, np.inf)
     moved, ratios = jax.jit(states.try_states)(proposals, uniforms, *chain)

@@ -41,6 +41,8 @@ def test_the_format_1_fixture_opens_and_carries_on():
 def test_the_fixture_from_the_papers_algorithm_keeps_its_chains():
     fit = cs.load(FORMAT_1.with_stem("format_1_paper"))
     assert fit.posterior["x"].shape == (2, 10, 5)
+    with pytest.warns(cs.ConvergenceWarning):
+        assert fit.extend(5).posterior.sizes["draw"] == 15
     for chain, state in enumerate(fit.run.states):
         np.testing.assert_array_equal(state.x[:-1], fit.posterior["x"][chain, -1])
 

@@ -172,4 +172,4 @@ def algorithm(
     def step(rng_key: Array, state: ChainState) -> tuple[ChainState, tuple]:
         return sampler.step(rng_key, state, _on_device(target, method), chosen)
 
-    return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
+    return SamplingAlgorithm(init, step)

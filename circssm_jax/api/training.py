@@ -1,6 +1,5 @@
 """`train`: a long history learned in seconds."""
 
-import contextvars
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -132,7 +131,7 @@ def _train(
         )
         progress = progression.begin(trained.engine, series, timeline, levels)
         held_out = _held_out(trained, series, timeline, levels)
-    facts = (
+    facts: tuple = (
         trained.iterations,
         trained.converged,
         held_out,
@@ -228,9 +227,7 @@ def train_many(
 
     pool, trackers = ThreadPoolExecutor(max(hardware.cores(), len(devices))), {}
     try:
-        jobs = [
-            pool.submit(contextvars.copy_context().run, one, *pair) for pair in enumerate(named)
-        ]
+        jobs = [pool.submit(one, *pair) for pair in enumerate(named)]
         with progress_bar(progress, "training") as show:
             for name, job in zip(named, jobs, strict=True):
                 trackers[name] = job.result()

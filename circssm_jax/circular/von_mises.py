@@ -16,25 +16,28 @@ def log_density(angle: Array, mean: Array | float, concentration: Array | float)
     return concentration * (cos(angle - mean) - 1) - jnp.log(TAU * i0e(concentration))
 
 
-def sample(key: Array, mean: Array | float, concentration: Array | float) -> Array:
-    """Draw one angle for each broadcast element, by Best and Fisher's (1979) rejection."""
+def sample(
+    key: Array, mean: Array | float, concentration: Array | float, attempts: int = 32
+) -> Array:
+    """Draw one angle for each broadcast element, by Best and Fisher's (1979) rejection.
+
+    All `attempts` are made at once, so no loop waits on the data. Two in three succeed at least;
+    should all fail, the first stands, which is still symmetric about the mean.
+    """
     shape = jnp.broadcast_shapes(jnp.shape(mean), jnp.shape(concentration))
     kappa = jnp.maximum(concentration, 1e-30)
     root = jnp.sqrt(1 + 4 * kappa**2)
     # The envelope's r - 1, in a form that cancels neither for tiny nor for huge κ.
     excess = (1 + 1 / (root + 2 * kappa)) / (2 * kappa)
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, kept, done = carry
-        key, draw_key = jax.random.split(key)
-        position, height = jax.random.uniform(draw_key, (2, *shape))
-        arc = math.pi * (position - 0.5)
-        half_tangent = sin(arc) / cos(arc) * jnp.sqrt(excess / (excess + 2))
-        score = kappa * (excess + 2 * half_tangent**2 / (1 + half_tangent**2))
-        accept = height <= score * jnp.exp(1 - score)
-        return key, jnp.where(done, kept, half_tangent), done | accept
-
-    # A NaN concentration counts as done, so that it shows in the result and cannot hang.
-    start = (key, jnp.zeros(shape) * kappa, jnp.broadcast_to(~jnp.isfinite(kappa), shape))
-    _, half_tangent, _ = jax.lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)
-    return wrap(mean + 2 * jnp.arctan(half_tangent))
+    draw_keys: Array = jax.lax.scan(
+        lambda key, _: tuple(jax.random.split(key)), key, length=attempts
+    )[1]
+    position, height = jax.vmap(lambda key: jax.random.uniform(key, (2, *shape)), out_axes=1)(
+        draw_keys
+    )
+    arc = math.pi * (position - 0.5)
+    half_tangent = sin(arc) / cos(arc) * jnp.sqrt(excess / (excess + 2))
+    score = kappa * (excess + 2 * half_tangent**2 / (1 + half_tangent**2))
+    first = (height <= score * jnp.exp(1 - score)).argmax(axis=0)
+    return wrap(mean + 2 * jnp.arctan(jnp.take_along_axis(half_tangent, first[None], 0)[0]))

@@ -65,7 +65,9 @@ def reproduce(
         raise InputError("give either --full or --quick")
     loaded = datasets.study_data(study, data, units, seed)
     figures = [
-        path.name for kind in ("paper", "default", "learned") for path in out.glob(f"{kind}_*.png")
+        path.name
+        for kind in ("paper", "default", "learned", "known")
+        for path in out.glob(f"{kind}_*.png")
     ]
     outputs.claim(out, ("table.csv", "data.png", *figures), overwrite)
     level = "full" if full else "quick" if quick else "default"

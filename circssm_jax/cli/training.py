@@ -142,9 +142,9 @@ def update(saved: Path, file: Path, horizon: int, future: Path | None, **given: 
 def _as_trained(series: "cs.Series") -> dict[str, Any]:
     """How to read files for a tracker that was trained in Python."""
     roles = {"column": "angle", "linear": "linear", "counts": "count"}
-    named = {
+    named: dict[str, Any] = {
         role: [n for n, one in series.signals.items() if one.kind == kind]
         for role, kind in roles.items()
     }
-    named["state"] = next((n for n, one in series.others.items() if one.kind == "state"), None)  # type: ignore[assignment]
+    named["state"] = next((n for n, one in series.others.items() if one.kind == "state"), None)
     return named if series.others else {}

@@ -234,8 +234,10 @@ def read_angles(
     if kind == "compass" or (
         kind == "text" and any(map(compass.could_be_point, table.sample(index)))
     ):
-        words = (cell for cell in pd.unique(table.column(index)) if cells.kind(cell) != "missing")
-        points = compass.read_points(words, name, language)
+        written_points = (
+            cell for cell in pd.unique(table.column(index)) if cells.kind(cell) != "missing"
+        )
+        points = compass.read_points(written_points, name, language)
         values, scale = table.parsed(index, points.get, "is not a compass point") * 22.5, DEGREES
     elif kind == "clock":
         values, scale = clock_hours(table, index), HOURS

@@ -22,6 +22,10 @@ def as_list(value: Any) -> list[Any]:
     return [] if value is None else [value] if np.isscalar(value) else list(value)
 
 
+def _listed(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: as_list(value) if name in _LISTS else value for name, value in options.items()}
+
+
 @dataclass(frozen=True)
 class Options:
     """`read_series` describes each. Those that may be several are lists."""
@@ -60,7 +64,7 @@ class Options:
         """A user's options."""
         if unknown := options.keys() - cls.__annotations__.keys():
             raise InputError(f"unknown option {sorted(unknown)[0]!r}")
-        settings = cls(**{k: as_list(v) if k in _LISTS else v for k, v in options.items()})
+        settings = cls(**_listed(options))
         for first, second in _PAIRS:
             if (options.get(first) is None) != (options.get(second) is None):
                 raise InputError(f"{first} and {second} go together: give both")
@@ -89,6 +93,4 @@ class Options:
         unset = {
             k: v for k, v in hints.items() if k in allowed and getattr(self, k) in (None, (), [])
         }
-        return dataclasses.replace(
-            self, **{k: as_list(v) if k in _LISTS else v for k, v in unset.items()}
-        )
+        return dataclasses.replace(self, **_listed(unset))

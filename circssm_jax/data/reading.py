@@ -144,7 +144,7 @@ def _angle_columns(
     if "latitude" in at or "northing" in at:
         notes.append("each bearing carries the time at which its step ends")
         north, east = at.get("latitude", at.get("northing")), at.get("longitude", at.get("easting"))
-        return [columns.read_track(table, *north, *east, plane="northing" in at)]  # type: ignore[misc, call-arg]
+        return [columns.read_track(table, *north, *east, plane="northing" in at)]  # type: ignore[misc]
     if "u" in at:
         return [columns.read_components(table, at["u"][0], at["v"][0], settings.convention)]
     return [_angles(table, index, settings, notes) for index in at.get("column", ())]
@@ -163,7 +163,7 @@ def _signals(
     speeds = [columns.without_codes(table.numbers(index)) for index in at.get("speed", ())]
     sensors = _angle_columns(table, settings, at, notes)
     if not at.keys() & {"latitude", "northing"}:
-        own: list[Any] = speeds if len(speeds) > 1 else (speeds or [None]) * len(sensors)
+        own = speeds if speeds[1:] else [next(iter(speeds), None) for _ in sensors]
         sensors = [columns.mark_calm(*pair, notes) for pair in zip(sensors, own, strict=True)]
     others = {one.name: Signal("angle", one.values) for one in sensors[1:]}
     blank = Angles(np.full(len(table), np.nan), np.full(len(table), ""), RADIANS, "hidden angle")

@@ -43,8 +43,8 @@ def score_filter(
         timeline.times,
         levels.get(timeline.name, 0 * timeline.times),
     )
-    periods = (float(DAY / timeline.step),) if engine.cycles.daily else ()
-    periods = (*engine.cycles.periods, *periods, *engine.model.evolution.periods)
+    day = (float(DAY / timeline.step),) if engine.cycles.daily else ()
+    periods = (*engine.cycles.periods, *day, *engine.model.evolution.periods)
     learned = History(angles[:cut], times[: cut + horizon], periods, resolution_of(angles[:cut]))
     forecasters = {name: BASELINES[name](learned) for name in methods}
     latest = np.maximum.accumulate(np.where(np.isfinite(angles), np.arange(len(angles)), 0))

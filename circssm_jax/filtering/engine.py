@@ -151,7 +151,7 @@ class Filter:
         if stretch.context is None or stretch.waves is None:
             return Dynamics(evolution, self.terms[-1])
         context = self.standardised(context or stretch.context.take(rows))
-        around = Surroundings(context, stretch.waves[rows], evolution.span)  # type: ignore[arg-type]
+        around = Surroundings(context, stretch.waves[rows], evolution.span)
         return Dynamics(evolution, self.terms[-1], self.members, around)
 
     def chunks(self, count: int) -> Iterator[tuple[np.ndarray, int]]:
@@ -327,9 +327,7 @@ def _scatter(mass: np.ndarray, angles: np.ndarray, cells: int) -> np.ndarray:
     return counts.reshape(-1, cells) * (cells / TAU)
 
 
-def _with_common_factors(
-    misfits: list[tuple[int, np.ndarray, np.ndarray]], loadings: np.ndarray
-) -> np.ndarray:
+def _with_common_factors(misfits: list[tuple[int, Any, Any]], loadings: np.ndarray) -> np.ndarray:
     """The log density of standardised normal misfits that share factors, by Woodbury's identity."""
     total, pull, information = 0.0, 0.0, np.eye(loadings.shape[1])
     for slot, seen, misfit in misfits:

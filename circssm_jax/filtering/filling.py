@@ -49,7 +49,7 @@ def powers(
         )
         density = grids.convolve(exact, grids.box_kernel(float(regression.rounding), cells))
         held = [
-            grids.at(grids.highest_cells(raised(density, p), _LEVEL), y[rows]).mean()
+            grids.at(grids.highest_cells(raised(density, p), _LEVEL), np.asarray(y[rows])).mean()
             for p in _POWERS
         ]
         speeds.append(np.median(piece.log_speed[rows]))

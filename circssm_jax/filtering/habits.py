@@ -7,7 +7,7 @@ sees only what came before, the filter stays exact. With all its weights at 0 th
 tracking: steps follow recent restlessness, and are pulled toward the prevailing direction.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +28,13 @@ _MOST_LEAN = 4.0
 _WILD = 1e-3  # the share of steps that go anywhere; it also hides the transform's rounding
 
 # The network's outputs, and their values when it is silent.
-_OUTPUTS = {
+_OUTPUTS: dict[str, list[float]] = {
     "log_widths": [-1.0, 0, 1],
     "shares": [0, 0, -1.0],
     "turn": [0],
     "chance": [-2.5],
     "relative_lean": [0] * 4,
-    "lean": [0] * 2 * _LEAN_HARMONICS,
+    "lean": [0.0] * 2 * _LEAN_HARMONICS,
     "usualness": [0.7],
     "along": [1, 0.3],
     "across": [0, 0],
@@ -67,8 +67,9 @@ def initial(rng: np.random.Generator, features: int, waves: int, width: int) -> 
         "hints": (2,),
         "usual": (waves, 2 * _USUAL_HARMONICS),
     }
-    zeros = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-    return zeros | {"hidden": (0.1 * rng.standard_normal((features, width))).astype(np.float32)}  # type: ignore[return-value]
+    zeros: dict[str, Any] = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
+    zeros["hidden"] = (0.1 * rng.standard_normal((features, width))).astype(np.float32)
+    return zeros
 
 
 def shrinkage(readings: int) -> dict[str, float]:
@@ -128,7 +129,7 @@ def outputs(weights: Weights, features: Array) -> Array:
     return jnp.concatenate([near, far], axis=-2) + _SILENT
 
 
-def at_age(every: Array, age: Array) -> Array:
+def at_age(every: Array, age: Array | np.ndarray) -> Array:
     """Of `outputs`, those for each step's own age."""
     return jnp.where((age[..., None] == np.arange(HEADS + 1))[..., None], every, 0).sum(axis=-2)
 

@@ -116,13 +116,8 @@ def learn_curves(
 
     outcomes = minimise(_round, [*map(task_for, groups)], _ITERATIONS, "float64")
     learned = {
-        slot: Terms(
-            *map(
-                np.asarray,
-                terms.from_standard(
-                    standard, stretch.pieces[slot].readings.regression, by_speed[slot]
-                ),
-            )
+        slot: terms.on_host(
+            terms.from_standard(standard, stretch.pieces[slot].readings.regression, by_speed[slot])
         )
         for slots, outcome in zip(groups, outcomes, strict=True)
         for slot, standard in zip(slots, outcome.values, strict=True)

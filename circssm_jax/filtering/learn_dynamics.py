@@ -87,7 +87,7 @@ def _habits_round(
         every = habits.outputs(network, features)
         output = jnp.concatenate(
             [habits.at_age(every[:1], age[:1]), habits.at_age(every[1:], age[1:])]
-        )  # type: ignore[arg-type]
+        )
         parts = habits.parts(network, output, around, noise, cells)
         move = moves.Leaning.of(*(part[..., None, :] for part in parts))
 
@@ -147,7 +147,7 @@ def settled(
     every = zip(
         (*values["channels"], values["evolution"]), regressions, (*by_speed, False), strict=True
     )
-    return tuple(Terms(*(np.asarray(v, float) for v in terms.from_standard(*one))) for one in every)  # type: ignore[arg-type]
+    return tuple(terms.on_host(terms.from_standard(*one)) for one in every)
 
 
 def _equation_task(
@@ -206,6 +206,7 @@ def learn_habits(
     """One network for each of `stops`, from the steps before it."""
     assert stretch.context is not None and stretch.waves is not None and engine.model.habits
     context, cells, count = engine.standardised(stretch.context), engine.grid.cells, len(stretch)
+    waves = stretch.waves
     seen = np.any([piece.readings.observed for piece in stretch.pieces], axis=0)
     readings, batch = int(seen.sum()), max(_BATCH_CELLS // cells // (1 + (seen.sum() < 1000)), 32)
     width = engine.model.habits.width or (48 if readings < 20_000 else 96)
@@ -236,8 +237,8 @@ def learn_habits(
             own_context = memory.ahead(blind, known[:, [0] + [1] * HEADS], np.maximum(steps[1:], 0))
             own_context.age[:, 1:, : int(_LONG_AFTER * batch)] = HEADS
             around = Surroundings(
-                own_context, stretch.waves[rows[:, 1:]], stretch.evolution.span[rows[:, 1:]]
-            )  # type: ignore[index]
+                own_context, waves[rows[:, 1:]], stretch.evolution.span[rows[:, 1:]]
+            )
             first = np.zeros((ROUND, 1), int)
             owner, taken = (
                 (stretch.pieces, stretch.evolution),
@@ -246,7 +247,7 @@ def learn_habits(
             return *by_round(owner, taken), features, around
 
         arrays = jax.tree.map(np.asarray, (tuple(by_speed), 1 / readings, 0.0))
-        network = habits.initial(rng, context.features.shape[1], stretch.waves.shape[1], width)  # type: ignore[union-attr]
+        network = habits.initial(rng, context.features.shape[1], waves.shape[1], width)
         rates = {
             "channels": 0.02,
             "evolution": 0.01,

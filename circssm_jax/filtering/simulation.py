@@ -43,7 +43,7 @@ def run_forward(
         x[step], belief = grid[cell], 1.0 * (np.arange(len(grid)) == cell)
         readings[:, rows] = readings_of(part, x[rows])
         vanes = tuple(
-            piece.readings._replace(y=values[rows], observed=rows >= 0)
+            piece.readings._replace(y=values[rows], observed=~piece.readings.observed)
             for piece, values in zip(part.pieces, readings, strict=True)
             if piece.readings.regression.form.kind == "angle"
         )

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -87,6 +88,11 @@ def from_standard(standard: Terms, regression: Regression, by_speed: Any) -> Ter
     )
     beta = regression.beta_mean + regression.beta_sd * standard.beta
     return Terms(beta, log_scales, _SPEED_SD * by_speed * standard.speed)
+
+
+def on_host(values: Terms) -> Terms:
+    """The values as NumPy arrays in double precision."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), values)
 
 
 def log_prior(standard: Terms, regression: Regression) -> Array:

@@ -70,7 +70,7 @@ def _consensus(timeline: Timeline, angles: np.ndarray) -> Piece:
     regression = lay_regression(dataclasses.replace(equation, speed_power=0), timeline, 0, "angle")
     readings = Readings(
         terms.interchangeable(regression), np.nan_to_num(angles), np.isfinite(angles)
-    )  # type: ignore[arg-type]
+    )
     return Piece(readings, np.zeros(len(angles)))  # type: ignore[arg-type]
 
 
@@ -226,7 +226,7 @@ def _learn_channels(
 
     if len(anchors) == 1:
         if vanes and regressions[vanes[0]].form.learned[NOISE]:  # the consensus was this one vane
-            every[vanes[0]].log_scales[NOISE] = engine.terms[0].log_scales[NOISE]  # type: ignore[index]
+            every[vanes[0]].log_scales[NOISE] = engine.terms[0].log_scales[NOISE]
     elif (compared := seen.sum(axis=0) > 1).any():
         finest = min(_narrowest(regressions[slot]) for slot in vanes or anchors)
         cells = max(cells, _cells_for_noise(finest))

@@ -24,4 +24,4 @@ class Segments(NamedTuple):
 
 def cut(sites: int, length: Array, offset: Array) -> Segments:
     """Segments of `length` sites, of which the first lacks `offset`."""
-    return Segments(*jnp.divmod(jnp.arange(sites) + offset, length), length)  # type: ignore[call-arg]
+    return Segments(*jnp.divmod(jnp.arange(sites) + offset, length), length)

@@ -160,7 +160,10 @@ class Diagnostics:
         if self.chains == 1:
             return "Run two or more chains."
         if self.method == "paper":
-            return "The paper's algorithm keeps the winding that it starts in: use method='auto'."
+            return (
+                "The paper's algorithm keeps the winding that it starts in, and with a smooth "
+                "sigma_g its look-up table holds beta_g and x0 still: use method='auto'."
+            )
         if 1.1 < self.table["r_hat"].max() < np.inf:
             return (
                 "The chains disagree. If a longer run (fit.extend(), or --resume) does not help, "

@@ -26,7 +26,7 @@ def _term(term: str, evolves: bool, follows: bool) -> str:
 def meanings_of(model: Model, first: str, terms: Mapping[str, Sequence[str]]) -> dict[str, str]:
     """Each coefficient's and scale's name in a posterior, to its meaning."""
     owners = [f"{channel.name}: " * bool(model.channels) for channel in model.readers(first)]
-    meanings = {}
+    meanings: dict[str, str] = {}
     for owner, (label, equation) in zip([*owners, ""], model.equations.items(), strict=True):
         evolves, follows = label == "g", equation.degree == 1
         noise = "step noise" if evolves else "reading noise"

@@ -86,9 +86,8 @@ def load(path: Path, devices: tuple[Any, ...]) -> Any:
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             raise ValueError("the entry is damaged")
         _load_linear_algebra()
-        program = deserialize_and_load(
-            *pickle.loads(content[32:]), backend=devices[0].client, execution_devices=devices
-        )
+        code, inputs, outputs = pickle.loads(content[32:])
+        program = deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
         path.touch()
         return program
     except Exception:  # whatever went wrong, compiling afresh mends it

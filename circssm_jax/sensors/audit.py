@@ -158,7 +158,8 @@ def audit(
     if events is None:
         jumps, stretches = _search(angles, speed, least, fixed)
         events = [
-            Fault(names[s], times[first], times[last], *rest) for s, first, last, *rest in stretches
+            Fault(names[s.sensor], times[s.first], times[s.last], s.kind, s.probability)
+            for s in stretches
         ]
     else:
         steps = (event for event in events if isinstance(event, Step) and event.channel in names)

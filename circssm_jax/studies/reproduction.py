@@ -1,4 +1,4 @@
-"""One study: three fits side by side, with the paper's figures and a table of checks."""
+"""One study: its fits side by side, with the paper's figures and a table of checks."""
 
 import warnings
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import pandas as pd
 import circssm_jax as cs
 from circssm_jax.circular import grids, summaries
 from circssm_jax.circular.angles import TAU
+from circssm_jax.data.signals import Signal
 from circssm_jax.evaluation.leave_one_out import LeaveOneOut
 from circssm_jax.model.presets import SIGMAS
 from circssm_jax.plots import style
@@ -55,15 +56,31 @@ def _state_recovery(fit: cs.Fit, truth: np.ndarray) -> dict[str, float]:
     }
 
 
-def _checks(
-    fit: cs.Fit, forecast: cs.Forecast, loo: LeaveOneOut, data: StudyData
-) -> dict[str, Any]:
+def _half_known(data: StudyData, settings: dict[str, Any], stem: Path) -> dict[str, Any]:
+    """`Model.paper()` given every other state, scored on the rest."""
+    assert data.states is not None
+    truth, given = data.states[:-1], np.arange(len(data.states) - 1) % 2 == 0
+    known = Signal("state", np.where(given, truth, np.nan))
+    fit = cs.fit(
+        replace(data.series[:-1], others={"known state": known}), cs.Model.paper(), **settings
+    )
+    style.save(cs.plots.states(fit, truth), Path(f"{stem}_states.png"))
+    return _mixing(fit) | _state_recovery(fit, np.where(given, np.nan, truth))
+
+
+def _mixing(fit: cs.Fit) -> dict[str, Any]:
     table = fit.diagnostics.table
-    row = {
+    return {
         "converged": fit.converged,
         "largest R-hat": table["r_hat"].max(),
         "smallest ESS": round(table["ess"].min()),
     }
+
+
+def _checks(
+    fit: cs.Fit, forecast: cs.Forecast, loo: LeaveOneOut, data: StudyData
+) -> dict[str, Any]:
+    row = _mixing(fit)
     for of, actual in (("y", data.series.angles), ("x", data.states)):
         (region,) = forecast.regions(0.95, of)
         if actual is not None and np.isfinite(actual[-1]):
@@ -136,6 +153,9 @@ def reproduce(
             forecast, loo = fit.forecast(1), fit.loo(max_refits=effort.refits)
             _figures(fit, forecast, loo, data, out / name)
             columns[name] = _checks(fit, forecast, loo, data)
+        if data.states is not None:
+            say(f"{study}: the fit with half of the states known")
+            columns["half known"] = _half_known(data, {"seed": seed, **effort.auto}, out / "known")
         if study == "simulation" and data.states is not None:
             for length in (25, 50):
                 say(f"{study}: leave-one-out at T = {length}")

@@ -146,7 +146,7 @@ def update_x0(key: Array, state: State, setup: Setup) -> State:
         key,
         state.x0,
         lambda x0: x0_log_density(x0, state, setup),
-        lambda key: von_mises.sample(key, 0.0, _X0_CONCENTRATION),
+        lambda key: von_mises.sample(key, 0.0, _X0_CONCENTRATION, attempts=12),
     )
     return state._replace(x0=wrap(x0))
 

@@ -1,5 +1,6 @@
 """What the supplement's sampler holds, and the covariances that its blocks share."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -18,8 +19,18 @@ from circssm_jax.model.scales import AMPLITUDE, NOISE
 NUGGET = 1e-6
 """Added to the diagonal of A_f and of the look-up matrix, which are singular to rounding."""
 
+_NEGLIGIBLE = 40  # a correlation of exp(-40) counts as none
+
 OBSERVATION = 0
 """The slot of the paper's one channel."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Band:
+    """How many sites apart f* can be correlated, which is known ahead if σ_f is fixed."""
+
+    reach: int
 
 
 class Setup(NamedTuple):
@@ -28,6 +39,7 @@ class Setup(NamedTuple):
     problem: Problem
     grid_times: Array  # (n,)
     grid_angles: Array  # (n,)
+    band: Band
 
     @property
     def readings(self) -> Readings:
@@ -117,7 +129,11 @@ def make_setup(problem: Problem, size: int | None = None) -> Setup:
     rng = np.random.default_rng(0)
     times = (np.arange(size) + rng.uniform(size=size)) * (last / size)
     angles = (rng.permutation(size) + rng.uniform(size=size)) * (TAU / size)
-    return Setup(problem, times, angles)  # type: ignore[arg-type]
+    regression, reach = problem.channels[OBSERVATION].regression, problem.steps
+    if regression.form.regular and not regression.form.learned[AMPLITUDE]:
+        furthest = _NEGLIGIBLE**0.5 * np.exp(-2 * regression.scale_prior.centre[AMPLITUDE])
+        reach = min(1 << int(furthest).bit_length() if furthest >= 5 else 4, reach)
+    return Setup(problem, times, angles, Band(reach))  # type: ignore[arg-type]
 
 
 def design(times: Array, angles: Array) -> Array:
@@ -131,7 +147,7 @@ def time_correlation(sigma: Array, first: Array, second: Array) -> Array:
     """exp(-σ⁴Δt²) between two sets of times."""
     exponent = sigma**4 * (first[:, None] - second) ** 2
     # Exact zeros keep LAPACK clear of slow subnormal numbers.
-    return jnp.where(exponent < 40, jnp.exp(-exponent), 0)
+    return jnp.where(exponent < _NEGLIGIBLE, jnp.exp(-exponent), 0)
 
 
 def correlation(in_time: Array, angles: Array) -> Array:

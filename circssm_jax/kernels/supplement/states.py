@@ -24,7 +24,7 @@ from circssm_jax.kernels.supplement.observation import f_mean
 from circssm_jax.kernels.supplement.state import NUGGET, Setup, State
 
 _CONCENTRATIONS = (0.5, 3.0)
-_ROWS_AT_ONCE = 12
+_ATTEMPTS = 12  # at these concentrations, all fail less than once in a million
 
 
 class _Carry(NamedTuple):
@@ -45,21 +45,15 @@ class _Site(NamedTuple):
     threshold: Array
 
 
-def _banded_product(row: Array, matrix: Array, middle: Array, reach: Array | int) -> Array:
+def _banded_product(row: Array, matrix: Array, middle: Array, reach: int) -> Array:
     """`row @ matrix`, for a row that is zero further than `reach` from `middle`."""
-    size = min(_ROWS_AT_ONCE, len(row))
-    first, end = jnp.maximum(middle - reach, 0), jnp.minimum(middle + reach + 1, len(row))
-
-    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, total = carry
-        top = jnp.minimum(start, len(row) - size)
-        part, rows = (jax.lax.dynamic_slice_in_dim(whole, top, size) for whole in (row, matrix))
-        return start + size, total + jnp.where(top + np.arange(size) >= start, part, 0) @ rows
-
-    return jax.lax.while_loop(lambda carry: carry[0] < end, add, (first, jnp.zeros_like(row)))[1]
+    size = min(2 * reach + 1, len(row))
+    top = jnp.clip(middle - reach, 0, len(row) - size)
+    part, rows = (jax.lax.dynamic_slice_in_dim(whole, top, size) for whole in (row, matrix))
+    return part @ rows
 
 
-def _visit(reach: Array | int, carry: _Carry, site: _Site) -> tuple[_Carry, tuple[Array, Array]]:
+def _visit(reach: int, carry: _Carry, site: _Site) -> tuple[_Carry, tuple[Array, Array]]:
     own = carry.root[site.number]
     old_precision = (own * own).sum()
     direction = own * jax.lax.rsqrt(old_precision)
@@ -121,8 +115,7 @@ def try_states(
         in_time = state.time_correlation * (1 - identity)
         waves = jnp.cos(proposals), jnp.sin(proposals)
         sites = _Site(jnp.arange(len(new)), in_time, *waves, new, transition_ratios, thresholds)
-        reach = (in_time[0] > 0).sum() if setup.readings.regression.form.regular else len(new)
-        return recursions.iterate(functools.partial(_visit, reach), carry, sites)
+        return recursions.iterate(functools.partial(_visit, setup.band.reach), carry, sites)
 
     def uncorrelated() -> tuple[Array, Array]:
         ratios = transition_ratios + 0.5 * (old**2 - new**2)[:, None] / (1 + NUGGET)
@@ -136,5 +129,7 @@ def update_states(key: Array, state: State, setup: Setup) -> State:
     """Metropolis, proposing from an equal mixture of two von Mises about the current value."""
     uniform_key, proposal_key = jax.random.split(key)
     choice, uniforms = jax.random.uniform(uniform_key, (2, len(state.x)))
-    proposals = von_mises.sample(proposal_key, state.x, jnp.where(choice < 0.5, *_CONCENTRATIONS))
+    proposals = von_mises.sample(
+        proposal_key, state.x, jnp.where(choice < 0.5, *_CONCENTRATIONS), _ATTEMPTS
+    )
     return try_states(proposals, uniforms, state, setup)[0]

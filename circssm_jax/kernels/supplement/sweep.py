@@ -55,7 +55,7 @@ def init(key: Array, setup: Setup, _: Array | int = 0, x: Array | None = None) -
     """Start from the prior, or from `x` where it is not NaN, with the likeliest wraps."""
     keys = jax.random.split(light_key(key), 3)
     problem, times = setup.problem, setup.readings.regression.times
-    position, _ = sample_prior(keys[0], problem)
+    position = sample_prior(keys[0], problem)[0]
     if x is not None:
         position = position._replace(x=jnp.where(jnp.isnan(x), position.x, x))
     sigma_f, sigma_g = jnp.exp(position.log_scales[:, AMPLITUDE])
