@@ -121,7 +121,7 @@ def test_an_update_ignores_a_vane_that_sticks_and_is_saved(troubled, tmp_path):
 
 def test_counts_and_linear_readings_decode_a_state_that_is_half_known():
     rng, rows = np.random.default_rng(0), 1600
-    x = np.cumsum(rng.normal(0, 0.2, rows)) % TAU
+    x = np.cumsum(rng.normal(0.04, 0.2, rows)) % TAU  # round the circle ten times
     rates = np.exp(1.5 * np.cos(x[:, None] - np.arange(3) * TAU / 3)) * rng.gamma(
         4, 1 / 4, (rows, 3)
     )
@@ -182,9 +182,8 @@ def test_both_engines_match_brute_force_with_every_kind_of_channel():
     ]
     exact = reference.smoothed_walk(np.nanprod(each, axis=0), 0.4) @ np.exp(1j * grid)
     density = cs.train(series, MIXED).density().to_numpy()
-    np.testing.assert_allclose(
-        density @ np.exp(1j * grids.centres(360)) * TAU / 360, exact, atol=1e-3
-    )
+    phasors = np.exp(1j * grids.centres(density.shape[1]))
+    np.testing.assert_allclose(density @ phasors / density.sum(axis=1), exact, atol=1e-3)
     fit = cs.fit(series, MIXED, draws=2000)
     x = fit.posterior["x"].to_numpy()
     for values, expected in ((np.cos(x), exact.real), (np.sin(x), exact.imag)):

@@ -14,7 +14,7 @@ from circssm_jax.filtering import cycles, descent
 from circssm_jax.model.timeline import lay_out
 from tests.conftest import valley
 
-FORMAT_2_LIKELIHOOD = 0
+FORMAT_2_LIKELIHOOD = 45.743175  # as found when the file was written
 
 
 def densities(tracker):

@@ -75,18 +75,18 @@ def initial(rng: np.random.Generator, features: int, waves: int, width: int) -> 
 def shrinkage(readings: int) -> dict[str, float]:
     """How strongly each weight decays toward 0: the fewer the readings, the more."""
     scarcity = 6600 / readings
-    network = 2.2 * scarcity ** (0.5 if scarcity < 1 else 0.8)
+    network = 2.6 * scarcity ** (0.5 if scarcity < 1 else 1.05)
     return {
         "hidden": network,
         "hidden_bias": 0.0,
         "output": network,
         "output_by_age": network,
         "output_at_age": 7 * network,
-        "bias": 0.1 * scarcity,
-        "bias_at_age": 0.5 * network,
+        "bias": 0.1 * scarcity**1.3,
+        "bias_at_age": 0.4 * network,
         "bias_long_after": 0.1 * scarcity,
-        "hints": 0.05 * scarcity,
-        "usual": 2 * scarcity**0.9,
+        "hints": 0.2 * scarcity**0.6,
+        "usual": 2 * scarcity ** (0.9 if scarcity < 1 else 1.2),
     }
 
 

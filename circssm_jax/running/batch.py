@@ -36,32 +36,18 @@ def vectorised() -> bool:
     return first.platform != "cpu" or bool(others)
 
 
-class _OneBlasThread:
-    """Holds BLAS at one thread from the first overlapping call until the last has ended."""
-
-    def __init__(self) -> None:
-        self.lock, self.users, self.restore = threading.Lock(), 0, lambda: None
-
-    @functools.cached_property
-    def _pools(self) -> ThreadpoolController:
-        return ThreadpoolController()
-
-    @contextlib.contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self.lock:
-            if not self.users:
-                self.restore = self._pools.limit(limits=1).restore_original_limits
-            self.users += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.users -= 1
-                if not self.users:
-                    self.restore()
+_blas_lowered = threading.Lock()
+_blas_pools = functools.cache(ThreadpoolController)
 
 
-one_blas_thread = _OneBlasThread()
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS at one thread. Of calls that overlap, only the first lowers and restores it."""
+    with contextlib.ExitStack() as undo:
+        if _blas_lowered.acquire(blocking=False):
+            undo.callback(_blas_lowered.release)
+            undo.enter_context(_blas_pools().limit(limits=1))
+        yield
 
 
 @contextlib.contextmanager

@@ -89,7 +89,7 @@ def _without_spells(jumps: list[Jump], brief: int) -> list[Jump]:
         smaller, larger = sorted(pair, key=lambda jump: abs(jump.size))
         if pair[1].at - pair[0].at < brief and abs(smaller.size) < _MODEST:
             size = float(signed(np.float64(smaller.size + larger.size)))
-            joined = [larger._replace(size=size)] * (abs(size) > SMALLEST)
+            joined = [larger._replace(size=size)] if abs(size) > SMALLEST else []
             return _without_spells([*jumps[:place], *joined, *jumps[place + 2 :]], brief)
     return jumps
 
