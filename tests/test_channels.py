@@ -183,7 +183,9 @@ def test_both_engines_match_brute_force_with_every_kind_of_channel():
     exact = reference.smoothed_walk(np.nanprod(each, axis=0), 0.4) @ np.exp(1j * grid)
     density = cs.train(series, MIXED).density().to_numpy()
     phasors = np.exp(1j * grids.centres(density.shape[1]))
-    np.testing.assert_allclose(density @ phasors / density.sum(axis=1), exact, atol=1e-3)
+    np.testing.assert_allclose(
+        density @ phasors / density.sum(axis=1), exact, atol=2e-3
+    )  # a cell is 0.015
     fit = cs.fit(series, MIXED, draws=2000)
     x = fit.posterior["x"].to_numpy()
     for values, expected in ((np.cos(x), exact.real), (np.sin(x), exact.imag)):

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import threadpoolctl
+from jax.experimental.compilation_cache import compilation_cache
 
 import circssm_jax as cs
 from circssm_jax import limits, xla
@@ -154,7 +155,17 @@ def test_options_that_xla_refuses_are_dropped(monkeypatch):
     )
 
 
-def test_the_cache_is_reused_mended_and_bounded(tmp_path, monkeypatch):
+@pytest.fixture
+def without_jaxs_cache():
+    folder = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
+    yield
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()
+
+
+def test_the_cache_is_reused_mended_and_bounded(tmp_path, monkeypatch, without_jaxs_cache):
     def run(length=2):
         monkeypatch.setattr(batch, "_programs", {})
         return batch.call(_log_mixture, np.zeros((length, 1)), np.ones((length, 1, 1)), np.ones(1))
@@ -211,3 +222,20 @@ def test_a_zone_is_kept_in_tables(hourly):
     fit = quick_fit(dataclasses.replace(hourly, timezone="Asia/Tokyo"))
     assert str(fit.states().index[0]) == "2024-03-01 09:00:00+09:00"
     assert str(fit.forecast(1).summary()["time"].item()) == "2024-03-03 01:00:00+09:00"
+
+
+def test_a_program_from_jaxs_own_cache_is_not_kept_broken(tmp_path):
+    script = (
+        "import numpy as np; from circssm_jax.running import batch; "
+        "from circssm_jax.circular.angles import signed; "
+        "print(batch.call(signed, np.ones(3)).sum())"
+    )
+    shared = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for own in ("first", "second", "second"):
+        settings = os.environ | shared | {"CIRCSSM_CACHE": str(tmp_path / own)}
+        done = subprocess.run([sys.executable, "-c", script], env=settings, capture_output=True)
+        assert float(done.stdout) == pytest.approx(3)
+    assert [len(list(tmp_path.glob(f"{own}/programs/*"))) for own in ("first", "second")] == [1, 0]

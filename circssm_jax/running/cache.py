@@ -13,6 +13,7 @@ import os
 import pickle
 import platform
 import sys
+import threading
 import uuid
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,17 @@ from circssm_jax import limits
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "optax", "numpy")
 _SETTINGS = ("jax_threefry_partitionable", "jax_default_matmul_precision", "jax_default_prng_impl")
+
+
+_thread = threading.local()
+
+
+def _notice(event: str, **_: Any) -> None:
+    if event.startswith("/jax/compilation_cache/"):
+        _thread.compiled = event.endswith("/cache_misses")
+
+
+jax.monitoring.register_event_listener(_notice)
 
 
 def _folder() -> Path | None:
@@ -97,7 +109,10 @@ def load(path: Path, devices: tuple[Any, ...]) -> Any:
 
 
 def store(path: Path, program: Any) -> None:
-    """Keep a program, and drop those least recently used until the cache is within its limit."""
+    """Keep a program that this thread has just built, and drop the least used over the limit."""
+    # One that came out of JAX's own cache would be written without its machine code.
+    if jax.config.jax_compilation_cache_dir and not getattr(_thread, "compiled", False):  # type: ignore[attr-defined]
+        return
     scratch = path.with_suffix(f".{uuid.uuid4().hex[:8]}")
     with contextlib.suppress(Exception):  # a cache that cannot be written only costs time
         from jax.experimental.serialize_executable import serialize

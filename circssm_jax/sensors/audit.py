@@ -16,7 +16,7 @@ from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.sensors import differences, faults
 from circssm_jax.sensors.differences import against_others, centre, typical_size
-from circssm_jax.sensors.steps import Jump, find_jumps
+from circssm_jax.sensors.steps import SMALLEST, Jump, find_jumps
 
 _STEP_SD = 0.2
 _BEND_SD = 0.1
@@ -114,11 +114,16 @@ def _search(
         return [], found
     angles = _without(angles, found)
     jumps = find_jumps(angles, speed, least, fixed)
-    if jumps:  # a spell of wind from one side can pass for a step until the bend is known
-        jumps = find_jumps(
-            angles - _calibrate(angles, jumps, speed, least).bend, speed, least, fixed
-        )
+    if jumps:  # idling, or a spell of wind from one side, can pass for a step at first
+        for sensor in free:
+            found += faults.idle_between(sensor, angles, _starts(sensor, jumps)[1:].tolist())
+        angles = _without(angles, found)
+        bend = _calibrate(angles, jumps, speed, least).bend
+        jumps = find_jumps(angles - bend, speed, least, fixed)
     fitted = _calibrate(angles, jumps, speed, least)
+    sizes = np.abs(signed(np.diff(fitted.offset)))
+    if len(real := [one for one in jumps if sizes[one.sensor, one.at - 1] > SMALLEST]) < len(jumps):
+        jumps, fitted = real, _calibrate(angles, real, speed, least)
     return jumps, [*found, *faults.astray(angles - fitted.offset - fitted.bend, fitted.size, fixed)]
 
 

@@ -1,6 +1,7 @@
 """Finding the stretches in which a sensor does not follow the angle."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from circssm_jax.circular.angles import TAU, signed
 from circssm_jax.sensors.differences import FREEDOM, against_others, centre
 
 _SHORTEST_RUN = 6
+_STILLNESS = 3  # an idle sensor moves this many times less than the others
 _ONSET, _RECOVERY = 1e-5, 0.02  # the chances a step that a fault begins, and that it ends
 _TRUST = 0.5  # errors last, so each reading counts as this much of an independent one
 
@@ -74,6 +76,19 @@ def _movement(angles: np.ndarray) -> float:
     return float(turns.mean()) if len(turns) else np.nan
 
 
+def idle_between(sensor: int, angles: np.ndarray, jumps: Sequence[int]) -> Iterator[Stretch]:
+    """Where a sensor barely moves between two of its jumps. Those were no steps of its offset."""
+    still = np.zeros(angles.shape[1])
+    for first, end in itertools.pairwise(jumps):
+        moved = np.array([_movement(own[first:end]) for own in angles])
+        others = np.delete(moved, sensor)
+        if end - first >= _SHORTEST_RUN and np.isfinite(others).any():
+            still[first:end] = moved[sensor] < np.nanmedian(others) / _STILLNESS
+    for first, length in zip(*_runs(still), strict=True):
+        if still[first]:
+            yield Stretch(sensor, first, first + length - 1, "idle", 1.0)
+
+
 def astray(corrected: np.ndarray, sizes: np.ndarray, fixed: set[int]) -> Iterator[Stretch]:
     """Where a sensor disagrees with the others for long: "idle" if it barely moves meanwhile."""
     present = np.isfinite(corrected).sum(axis=0)
@@ -91,10 +106,10 @@ def astray(corrected: np.ndarray, sizes: np.ndarray, fixed: set[int]) -> Iterato
                 continue
             own = _movement(corrected[sensor, known])
             others = _movement(centre(np.delete(corrected[:, known], sensor, 0), 0))
-            idle = own < others / 3
+            idle = own < others / _STILLNESS
             # Of two that disagree, blame the one that stands still, or else the more erratic.
             alone = np.median(present[known]) == 2 and not fixed
-            other_is_idle = others < min(own, _movement(corrected[sensor])) / 3
+            other_is_idle = others < min(own, _movement(corrected[sensor])) / _STILLNESS
             if idle or not alone or (own > others and not other_is_idle):
                 probability = float(chances[sensor, known].mean())
                 yield Stretch(
