@@ -84,9 +84,9 @@ def shrinkage(readings: int) -> dict[str, float]:
         "output_at_age": 7 * network,
         "bias": 0.1 * scarcity**1.3,
         "bias_at_age": 0.4 * network,
-        "bias_long_after": 0.1 * scarcity,
+        "bias_long_after": 0.02 * scarcity,
         "hints": 0.2 * scarcity**0.6,
-        "usual": 2 * scarcity ** (0.9 if scarcity < 1 else 1.2),
+        "usual": 2 * scarcity**0.9,
     }
 
 
@@ -163,7 +163,7 @@ def parts(
     sharpness = near * jnp.exp(jnp.clip(own["log_sharpness"], -5, 5))
     sharpness *= jax.lax.rsqrt(along**2 + across**2 + 1e-3)
     usual = jax.lax.stop_gradient(log_usual(weights, around.waves, cells))
-    usual *= jnp.where(near, own["usualness"], 1)
+    usual *= own["usualness"]
     targets = _on_grid(_turned(along * sharpness, across * sharpness, cos, sin), cells)
     jumps = (
         jax.nn.softmax(targets + usual[..., None, :])

@@ -263,6 +263,7 @@ def learn_habits(
         )
         task.decay["habits"] = habits.shrinkage(readings)
         task.rate["habits"]["output_at_age"] *= 0.4
+        task.rate["habits"]["bias_long_after"] *= 3  # it has far to go, on few of the origins
         return task
 
     tasks = [
