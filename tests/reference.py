@@ -10,7 +10,8 @@ NUGGET = 1e-6
 def wrapped_normal(residual, sd):
     reach = 3 + int(np.max(sd))
     residual = (np.asarray(residual) + np.pi) % TAU - np.pi
-    return sum(stats.norm.pdf(residual + TAU * k, 0, sd) for k in range(-reach, reach + 1))
+    bells = (np.exp(-0.5 * ((residual + TAU * k) / sd) ** 2) for k in range(-reach, reach + 1))
+    return sum(bells) / (sd * np.sqrt(TAU))
 
 
 def h(t, z):

@@ -169,3 +169,34 @@ def test_a_wrong_winding_is_left(chain):
         == state.reading_wraps[0]
     )
     assert back.mean() == pytest.approx(stats.norm.cdf(1.5) - stats.norm.cdf(0.5), abs=0.015)
+
+
+@pytest.mark.slow
+def test_a_smooth_look_up_table_pins_what_it_predicts():
+    """No wrap comes into these readings, so the table alone is to blame."""
+    y, rhat, held = np.array([3.0, 3.2, 2.9, 3.3, 3.1, 2.8]), {}, {}
+    for sigma_g in (0.3, 2.0):
+        model = cs.Model.preset(
+            "simulation", sigma_f=0.5, sigma_eps=0.3, sigma_g=sigma_g, sigma_eta=0.5
+        )
+        target = make_target(model, lay_out(cs.Series(y), model), 0, "paper", 20)
+        setup = jax.tree.map(jnp.asarray, target)
+
+        @jax.jit
+        def run(key, setup=setup):
+            def step(state, key):
+                state = sweep.step(key, state, setup)[0]
+                return state, jnp.append(state.beta_g[:2], jnp.cos(state.x0))
+
+            keys = jax.random.split(key, 4000)
+            state, trace = jax.lax.scan(step, sweep.init(key, setup), keys)
+            redrawn = jax.vmap(lambda key: evolution.update_first_g(key, state, setup).first_g)
+            slopes = jax.vmap(lambda key: evolution.update_beta_g(key, state, setup).beta_g)
+            return trace, redrawn(keys).std(), slopes(keys).std(axis=0)
+
+        traces, first_g, beta_g = map(
+            np.array, zip(*map(run, jax.random.split(jax.random.key(0), 4)), strict=True)
+        )
+        rhat[sigma_g], held[sigma_g] = cs.mixing(traces[:, 500:, -1])[0], first_g.mean()
+        assert (beta_g[:, :2].max() < 0.001) == (sigma_g < 1)
+    assert held[0.3] < 0.01 * held[2.0] and rhat[0.3] > 1.5 and rhat[2.0] < 1.1

@@ -75,7 +75,10 @@ def initial(rng: np.random.Generator, features: int, waves: int, width: int) -> 
 def shrinkage(readings: int) -> dict[str, float]:
     """How strongly each weight decays toward 0: the fewer the readings, the more."""
     scarcity = 6600 / readings
-    network = 2.6 * scarcity ** (0.5 if scarcity < 1 else 1.05)
+    network = 2.6 * scarcity ** (0.5 if scarcity < 1 else 0.7)
+    network *= (
+        max(370 / readings, 1) ** 2
+    )  # a few days hold too few spells of weather to learn from
     return {
         "hidden": network,
         "hidden_bias": 0.0,
