@@ -195,6 +195,7 @@ def test_both_engines_match_brute_force_with_every_kind_of_channel():
     assert (fit.forecast(2, channel="n").y % 1 == 0).all()
 
 
+@pytest.mark.slow
 def test_fit_at_the_command_line_dates_a_step_and_writes_the_sensors_files(run, tmp_path):
     truth, frame = farm(120)
     frame.loc[70:, "b"] += 50

@@ -102,6 +102,7 @@ def test_bad_input_exits_2_with_a_message(run, wind, tmp_path, arguments, messag
     assert status == 2 and message in warned and "Traceback" not in warned
 
 
+@pytest.mark.slow
 def test_reproduce_writes_every_kind_of_figure(run, tmp_path):
     assert run("reproduce", "wind", "--quick", "--out", tmp_path)[0] == 0
     table = pd.read_csv(tmp_path / "table.csv", index_col=0)

@@ -29,6 +29,7 @@ def launch(*arguments, **environment):
     return subprocess.Popen(command, env=os.environ | environment)
 
 
+@pytest.mark.slow
 def test_four_devices_agree_with_one(tmp_path):
     process = launch(tmp_path / "four.npy", 4, "auto,paper", JAX_NUM_CPU_DEVICES="4")
     expected = on_devices.states(["auto", "paper"])

@@ -33,6 +33,7 @@ def test_leave_one_out_matches_brute_force(precision):
     assert loo.y_density.shape == loo.x_density.shape == (12, 720)
 
 
+@pytest.mark.slow
 def test_importance_sampling_matches_exact_refits(tracked):
     quick, exact = tracked.loo(), tracked.loo(exact=True)
     assert exact.refitted.sum() == 37 > 3 * quick.refitted.sum()

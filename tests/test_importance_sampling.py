@@ -65,6 +65,7 @@ def test_fixed_scales(sigma_f, sigma_g):
     assert z_scores(long_fit(SEAM_AND_GAP, model)).max() < LIMIT
 
 
+@pytest.mark.slow
 def test_learned_scales_and_the_evidence():
     fit = long_fit(SEAM_AND_GAP, LEARNED)
     assert z_scores(fit).max() < LIMIT

@@ -206,11 +206,18 @@ def z_scores(case, x64=True, step=sweep.step, parallel=False):
     return np.abs(change.mean(axis=0)) / change.std(axis=0) * np.sqrt(CHAINS)
 
 
-@pytest.mark.parametrize("case", CASES)
+EVERY_RUN = ("paper with trends", "tracking", "vanes and a known state")
+
+
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=() if case in EVERY_RUN else pytest.mark.slow) for case in CASES],
+)
 def test_the_sweep_keeps_the_joint_distribution(case):
     assert z_scores(CASES[case]).max() < LIMIT
 
 
+@pytest.mark.slow
 def test_so_does_its_parallel_form():
     model = cs.Model.tracking(rounding=np.radians(10))
     assert z_scores((model, UNEVEN[:4]), parallel=True).max() < LIMIT
