@@ -14,7 +14,7 @@ _SWEEPS_TO_CONVERGE = {"anchored": 4 * 1200, "free": 4 * 6000}  # after warm-up,
 _COMPILING = 10.0
 
 _OPERATION_SECONDS = 1e-6  # a traced operation in sequence: 8 µs a kernel, which fuses eight
-_OPERATIONS = {"anchored": (9000, 1700), "free": (40_000, 9000)}  # fixed, and for each doubling
+_OPERATIONS = {"anchored": (32_000, 3400), "free": (53_000, 7300)}  # fixed, and for each doubling
 _SITE_FLOPS = {"anchored": 2.5e5, "free": 6e6}  # for each step and doubling
 _FLOPS = {"float64": 2e11, "float32": 4e12}  # a consumer card's, on small matrices
 
