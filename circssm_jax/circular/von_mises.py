@@ -30,9 +30,11 @@ def sample(
     # The envelope's r - 1, in a form that cancels neither for tiny nor for huge κ.
     excess = (1 + 1 / (root + 2 * kappa)) / (2 * kappa)
 
-    draw_keys: Array = jax.lax.scan(
-        lambda key, _: tuple(jax.random.split(key)), key, length=attempts
-    )[1]
+    def next_key(key: Array, _: None) -> tuple[Array, Array]:
+        later, own = jax.random.split(key)
+        return later, own
+
+    draw_keys = jax.lax.scan(next_key, key, None, length=attempts)[1]
     position, height = jax.vmap(lambda key: jax.random.uniform(key, (2, *shape)), out_axes=1)(
         draw_keys
     )

@@ -208,7 +208,8 @@ def learn_habits(
     context, cells, count = engine.standardised(stretch.context), engine.grid.cells, len(stretch)
     waves = stretch.waves
     seen = np.any([piece.readings.observed for piece in stretch.pieces], axis=0)
-    readings, batch = int(seen.sum()), max(_BATCH_CELLS // cells // (1 + (seen.sum() < 1000)), 32)
+    readings = int(seen.sum())
+    batch = max(_BATCH_CELLS // cells // (1 + (readings < 1000)), 32)
     width = engine.model.habits.width or (48 if readings < 20_000 else 96)
     iterations = int(np.clip(6 * readings**0.5, 200, 1500))
     steps = np.arange(-2, HEADS)[:, None]  # from the first that is forecast

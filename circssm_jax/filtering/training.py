@@ -68,9 +68,8 @@ def _consensus(timeline: Timeline, angles: np.ndarray) -> Piece:
     equation = Model.station().observation
     assert equation is not None
     regression = lay_regression(dataclasses.replace(equation, speed_power=0), timeline, 0, "angle")
-    readings = Readings(
-        terms.interchangeable(regression), np.nan_to_num(angles), np.isfinite(angles)
-    )
+    observed: Any = np.isfinite(angles)
+    readings = Readings(terms.interchangeable(regression), np.nan_to_num(angles), observed)
     return Piece(readings, np.zeros(len(angles)))  # type: ignore[arg-type]
 
 

@@ -68,7 +68,7 @@ def _rough_taps(time_scale: Array) -> tuple[Array, Array]:
     # The root changes sign at the highest frequency, so the taps sit at half steps.
     waves = np.cos(np.outer(np.arange(WINDOW) - (WINDOW - 1) / 2, _FREQUENCIES))
     taps = (waves * jnp.sqrt(jnp.maximum(excess, 1e-30))).mean(axis=1)
-    return taps, jnp.maximum(lowest, 0)
+    return jnp.asarray(taps), jnp.maximum(lowest, 0)
 
 
 def evaluate(basis: Basis, knots: Array) -> Array:

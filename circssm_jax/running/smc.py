@@ -92,7 +92,8 @@ def _shared_tuning(particles: list[State]) -> Tuning:
         [[own.log_scales for own in state.position.parameters] for state in particles]
     )
     root: Any = np.diag(np.clip(log_scales.std(axis=0).ravel(), 0.05, 0.3))
-    return particles[0].tuning._replace(root=root, mean=log_scales.mean(axis=0).ravel())
+    mean: Any = log_scales.mean(axis=0).ravel()
+    return particles[0].tuning._replace(root=root, mean=mean)
 
 
 def _resample(population: Population, log_weights: np.ndarray) -> None:

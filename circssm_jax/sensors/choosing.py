@@ -141,7 +141,7 @@ def complete(model: Model, series: Series, timeline: Timeline) -> tuple[Series, 
         if signal.kind == "angle":
             return Channel(name, angle_equation(name), "angle", resolution_of(values))
         return (_linear_channel if signal.kind == "linear" else _count_channel)(
-            name, values, _harmonics(anchors)
+            name, values, _harmonics(int(anchors))
         )
 
     channels = tuple(channel_for(name, signal) for name, signal in others.items())
