@@ -164,6 +164,7 @@ MIXED = cs.Model(
 )
 
 
+@pytest.mark.slow
 def test_both_engines_match_brute_force_with_every_kind_of_channel():
     whole, rng = cs.simulate(MIXED, 8, seed=3).series, np.random.default_rng(0)
     others = {

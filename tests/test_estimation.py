@@ -36,6 +36,7 @@ def test_estimates_maximise_the_likelihood_of_a_random_walk(method):
     assert WALK.with_scales(**estimates).learned_scales == ()
 
 
+@pytest.mark.slow
 def test_gradient_ascent_finds_the_scale_of_a_gaussian_process():
     """With the state held near 0, the readings are a plain Gaussian process."""
     model = cs.Model(cs.Equation(GUESS, amplitude=GUESS, intercept=3), cs.Equation(0.01))
