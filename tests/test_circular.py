@@ -9,7 +9,7 @@ from scipy import stats
 import circssm_jax as cs
 from circssm_jax.circular import elementary, grids, summaries, von_mises, wrapped_normal
 from circssm_jax.circular.angles import TAU, wrap
-from circssm_jax.xla import light_key
+from circssm_jax.randomness import light_key
 from tests import reference
 
 angle = st.floats(0, TAU, exclude_max=True)

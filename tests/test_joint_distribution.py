@@ -22,7 +22,8 @@ from circssm_jax.model.problem import pose
 from circssm_jax.model.regression import gp_paths, mean_at
 from circssm_jax.model.simulation import sample_prior, sample_readings
 from circssm_jax.model.timeline import lay_out
-from circssm_jax.xla import compiler_options, light_key, marking_loops
+from circssm_jax.randomness import light_key
+from circssm_jax.xla import compiler_options, marking_loops
 
 CHAINS, SWEEPS, LIMIT = 2500, 12, 4.5
 ROUGH_TO_SMOOTH = cs.LogNormal(0.7, 0.6)

@@ -137,8 +137,9 @@ def test_without_jaxs_private_parts_it_still_runs():
     script = (
         "import sys, jax\n"
         "sys.modules['jax.extend.random'] = sys.modules['jax.experimental.xla_metadata'] = None\n"
-        "import circssm_jax as cs, circssm_jax.xla as xla\n"
-        "assert xla._SPLITMIX is None and xla.set_xla_metadata is None\n"
+        "import circssm_jax as cs\n"
+        "from circssm_jax import randomness, xla\n"
+        "assert randomness._SPLITMIX is None and xla.set_xla_metadata is None\n"
         "assert 0 <= cs.simulate(length=20).y.min()"
     )
     subprocess.run(

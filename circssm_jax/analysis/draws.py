@@ -11,10 +11,10 @@ from circssm_jax.model import volatility
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import Curve, curve_from_paths
 from circssm_jax.model.specification import scale_names
+from circssm_jax.randomness import light_key
 from circssm_jax.running.batch import run_jobs
 from circssm_jax.running.run import Draws
 from circssm_jax.running.seeds import seed_key, typed
-from circssm_jax.xla import light_key
 
 BLOCK = 50
 """Draws in one compiled call, fixed so that any number of draws reuses it."""

@@ -14,10 +14,10 @@ from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import Parameters
 from circssm_jax.model.simulation import Future, sample_future
+from circssm_jax.randomness import light_key
 from circssm_jax.running.batch import prepare, run_jobs
 from circssm_jax.running.run import Draws
 from circssm_jax.running.seeds import Stream, seed_key, typed
-from circssm_jax.xla import light_key
 
 _BLOCK = 500  # draws a compiled call, fixed so that any number of draws reuses it
 

@@ -90,7 +90,7 @@ def fit(
     if path:
         check_writable(path, overwrite=True)
         if path.exists():
-            begun = _resumed(begun, path)
+            begun = _resumed(begun, path, any_warmup=warmup is None)
     with hardware.using(devices):
         (done,) = drive([begun], progress, path)
     warn_if_doubtful(done)
@@ -162,10 +162,12 @@ def _begin(posed: _Posed, plan: Plan, steps: int) -> Fit:
     return Fit(posed.series, posed.model, posed.timeline, run)
 
 
-def _resumed(begun: Fit, path: Path) -> Fit:
+def _resumed(begun: Fit, path: Path, any_warmup: bool) -> Fit:
     """The checkpoint at `path`, if it belongs to this very call."""
-    stored = load_fit(path)
-    same = stored.model == begun.model and stored.run.plan == begun.run.plan
+    stored, plan = load_fit(path), begun.run.plan
+    if any_warmup:  # another release may have chosen another
+        plan = plan._replace(warmup=stored.run.plan.warmup)
+    same = stored.model == begun.model and stored.run.plan == plan
     if not (same and stored.series.equals(begun.series)):
         raise InputError(
             f"{path} holds a run with other data, model or settings: choose another checkpoint, "

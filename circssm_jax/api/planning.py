@@ -24,6 +24,7 @@ MAX_SWEEPS = 40_000
 
 _MOST_SWEEPS = 1_000_000_000  # sweeps are numbered in 32 bits
 _WARMUP = {"auto": 400, "paper": 2000}
+_TRACKING_WARMUP = 150  # where the states start beside the only readings, and few scales must move
 _PAPER_DRAWS, _PAPER_THIN = 1000, 4
 _SHORTEST_WARMUP_WITH_SMC = 200
 _LONG_SERIES = 2000
@@ -74,7 +75,11 @@ def make_plan(
     )
     if groups and (chains % groups or chains < 2 * groups):
         raise InputError(f"{chains} chains do not make {groups} equal groups of two or more")
-    warmup = _WARMUP[method] if warmup is None else whole_number("warmup", warmup, least=0)
+    if warmup is None:
+        tracks = problem.anchored and problem.lone_angle and not problem.learned[:, 1:].any()
+        quick = tracks and problem.steps <= _LONG_SERIES and not groups
+        warmup = _TRACKING_WARMUP if quick else _WARMUP[method]
+    warmup = whole_number("warmup", warmup, least=0)
     if draws is None and method == "paper":  # waiting for it to converge would be in vain
         draws, thin = _PAPER_DRAWS, _PAPER_THIN if thin is None else thin
     plan = Plan(

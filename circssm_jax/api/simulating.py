@@ -20,10 +20,10 @@ from circssm_jax.model.problem import Problem, pose
 from circssm_jax.model.simulation import sample_prior, study_series
 from circssm_jax.model.specification import Model, as_model, scale_names
 from circssm_jax.model.timeline import lay_out
+from circssm_jax.randomness import light_key
 from circssm_jax.results.progression import whole_timeline
 from circssm_jax.running.batch import run_jobs
 from circssm_jax.running.seeds import Stream, seed_key, typed
-from circssm_jax.xla import light_key
 
 
 class Simulation(NamedTuple):

@@ -1,7 +1,8 @@
-"""Cosine, sine and logarithm as polynomials, good to 1e-13.
+"""Cosine, sine, arctangent and logarithm as polynomials, good to 1e-13.
 
 XLA calls the C library once per element for these on a CPU, whereas a polynomial fuses
-and vectorises. The samplers evaluate millions of them a second.
+and vectorises. The samplers evaluate millions of them a second. Each is jitted so that a sweep
+traces it once.
 """
 
 import math
@@ -9,12 +10,19 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from circssm_jax.circular.angles import signed
 
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(9)))
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in reversed(range(8)))
+_ARCTAN_SERIES = (
+    np.polynomial.Chebyshev.interpolate(lambda u: np.arctan(u**0.5) / u**0.5, 9, (0, 0.172))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef[::-1]
+    .tolist()
+)
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -26,12 +34,14 @@ def polynomial(coefficients: Sequence[float], value: Array) -> Array:
     return total
 
 
+@jax.jit
 def cos_of_arc(arc: Array) -> Array:
     """The cosine of an angle already in [0, π]."""
     complement = math.pi / 2 - arc
     return polynomial(_SINE_SERIES, complement * complement) * complement
 
 
+@jax.jit
 def cos(angle: Array) -> Array:
     """The cosine of any angle."""
     return cos_of_arc(jnp.abs(signed(jnp.asarray(angle))))
@@ -42,7 +52,20 @@ def sin(angle: Array) -> Array:
     return cos(angle - math.pi / 2)
 
 
+@jax.jit
+def arctan(value: Array) -> Array:
+    """The arctangent of a number in [-1, 1]."""
+    half = value / (1 + jnp.sqrt(1 + value * value))  # the tangent of half the angle
+    return 2 * half * polynomial(_ARCTAN_SERIES, half * half)
+
+
+def inverse_root(value: Array) -> Array:
+    """1/√value. XLA's own `rsqrt` keeps a whole loop from being vectorised."""
+    return jnp.sqrt(1 / value)
+
+
 @jax.custom_jvp
+@jax.jit
 def log(value: Array) -> Array:
     """The logarithm of a positive, normal number."""
     if value.dtype != jnp.float64:

@@ -1,5 +1,7 @@
 """The entry point, which turns errors into messages and exit statuses."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -43,6 +45,10 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line, and exit."""
+    if arguments is None:  # the process is ours
+        # Imports and tracing make many objects and little garbage, and an exit need free none.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     os.environ["MPLBACKEND"] = "Agg"  # a notebook passes on its own, which may not be installed
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console may not be able to show σ or °

@@ -16,8 +16,8 @@ from circssm_jax.filtering.habits import Surroundings, Weights
 from circssm_jax.filtering.terms import Piece, Terms
 from circssm_jax.model.noise import density_floor, noise_density
 from circssm_jax.model.regression import Regression, mean_at
+from circssm_jax.randomness import light_key
 from circssm_jax.running.seeds import typed
-from circssm_jax.xla import light_key
 
 
 @jax.tree_util.register_dataclass

@@ -10,7 +10,8 @@ from jax import Array
 
 def acceptance(log_ratio: Array) -> Array:
     """The probability of accepting. A proposal whose density is NaN is refused."""
-    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    probability = jnp.exp(jnp.minimum(log_ratio, 0))
+    return jnp.where(jnp.isnan(probability), 0, probability)
 
 
 def select(accept: Array, proposed: Any, current: Any) -> Any:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from circssm_jax import randomness
 from circssm_jax.kernels.metropolis import decide
 
 _REBOUND = 0.85
@@ -48,14 +49,12 @@ def overrelax(
     """
     normal_key, uniform_key = jax.random.split(key)
     points, weights = _stencil(len(start))
-    noise = jax.random.normal(normal_key, start.shape)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, start)[1])
+    noise = randomness.normal(normal_key, start.shape)
 
     def visit(value: Array, _: None) -> tuple[Array, tuple]:
         """Fit the parabola at `value`, and propose from it."""
-        extra, heights = jax.lax.scan(
-            lambda _, point: evaluate(value + spacing * point)[::-1], blank, points
-        )
+        heights, extras = jax.vmap(evaluate)(value + spacing * points)
+        extra = jax.tree.map(lambda leaf: leaf[-1], extras)
         fitted = (weights * (heights - heights[-1])).sum(axis=-1)
         curvatures, axes = jnp.linalg.eigh(fitted[1:] / spacing**2)
         # Along a flat or convex axis this becomes a Langevin step of bounded size.

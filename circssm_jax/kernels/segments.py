@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,6 +23,10 @@ class Segments(NamedTuple):
         return running[jnp.minimum(last, len(values) - 1)]
 
 
-def cut(sites: int, length: Array, offset: Array) -> Segments:
-    """Segments of `length` sites, of which the first lacks `offset`."""
-    return Segments(*jnp.divmod(jnp.arange(sites) + offset, length), length)
+def cut(sites: int, length: Array, offset: Array, last: Array | None = None) -> Segments:
+    """Segments of `length` sites. The first lacks `offset`, and none begins after site `last`."""
+    index, length = (jnp.arange(sites) + offset).astype(jnp.int32), length.astype(jnp.int32)
+    number = jax.lax.div(index, length)
+    if last is not None:
+        number = jnp.minimum(number, number[last])
+    return Segments(number, index - number * length, length)

@@ -26,7 +26,7 @@ from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import EVOLUTION
 from circssm_jax.model.simulation import sample_parameters_of
-from circssm_jax.xla import light_key
+from circssm_jax.randomness import light_key
 
 _MOST_CARRIED = 4  # moving scales with the states costs the square of their number
 
@@ -59,10 +59,19 @@ def init(key: Array, problem: Problem, warmup: Array | int = 0, x: Array | None 
     return State(position, tuning, jnp.int32(0), jnp.int32(warmup))
 
 
+def _with_fixed_scales(moved: Position, before: Position, problem: Problem) -> Position:
+    """No change in value; but XLA then sees that the blocks can share a fixed GP's basis."""
+    for slot, learned in enumerate(problem.learned):
+        new, old = moved.parameters[slot], before.parameters[slot]
+        each = [(new if own else old).log_scales[i : i + 1] for i, own in enumerate(learned)]
+        moved = moved.replace(slot, new._replace(log_scales=jnp.concatenate(each)))
+    return moved
+
+
 def _block(name: str, stream: tuple[int, ...], move: Callable, **fixed: object) -> Block:
     def update(key: Array, state: State, problem: Problem) -> tuple[State, Rates]:
         position, rates = move(key, state.position, problem, state.tuning, **fixed)
-        return state._replace(position=position), rates
+        return state._replace(position=_with_fixed_scales(position, state.position, problem)), rates
 
     return Block(name, stream, functools.wraps(move)(update))
 

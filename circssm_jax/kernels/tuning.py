@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from circssm_jax import randomness
 from circssm_jax.model.problem import Problem
 
 # The target acceptance rate of each move: those made for each equation, and the others.
@@ -36,7 +36,7 @@ def initial_tuning(log_scales: Array, problem: Problem) -> Tuning:
 
 def scale_steps(key: Array, tuning: Tuning, move: str, moving: np.ndarray, count: int) -> Array:
     """Random-walk steps, (count, equations, 4), for the log scales marked in `moving`."""
-    steps = (tuning.root * jax.random.normal(key, (count, 1, moving.size))).sum(axis=2)
+    steps = (tuning.root * randomness.normal(key, (count, 1, moving.size))).sum(axis=2)
     return jnp.exp(tuning.log_steps[move]) * steps.reshape(count, *moving.shape) * moving
 
 

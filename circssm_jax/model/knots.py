@@ -10,9 +10,11 @@ the white part of the process is split off. Since cos² + sin² = 1 it acts as p
 the samplers can integrate it out instead of letting it pin the states.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +22,7 @@ from jax import Array
 WINDOW = 10
 _SPACING = 0.64
 _FREQUENCIES = (np.arange(32) + 0.5) * (math.pi / 32)
-_LAGS = np.arange(1, 12)
+_LAGS = np.arange(1, 33)  # 11 would do, but so short a loop is unrolled into slow code
 _SLOTS = np.arange(WINDOW, dtype=np.int32)
 _CYCLE = (_SLOTS - _SLOTS[:, None]) % WINDOW  # each slot's place in turn, at one knot a step
 
@@ -41,6 +43,7 @@ def knot_count(steps: int, regular: bool) -> int:
     return steps + WINDOW if regular else steps * WINDOW
 
 
+@functools.partial(jax.jit, static_argnames="regular")
 def basis(times: Array, time_scale: Array, regular: bool) -> Basis:
     """The unit-variance basis at `times`, which are whole numbers a step apart if `regular`."""
     spacing = _SPACING * time_scale

@@ -6,9 +6,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
+from circssm_jax import randomness
 from circssm_jax.circular import elementary, wrapped_normal
 from circssm_jax.circular.angles import TAU, wrap
 from circssm_jax.model.regression import Curve, Form, Regression, mean_at
+from circssm_jax.xla import held
 
 _LARGEST_LOG_RATE = 20.0
 
@@ -64,7 +66,7 @@ def log_density_about(
         return _negative_binomial(outputs, mean, 1 / variances[0])
     if form.kind == "linear":
         return logsumexp(_on_the_line(form, variances, outputs - mean), axis=0)
-    return elementary.log(noise_density(regression, variances, outputs - mean))
+    return held(elementary.log(held(noise_density(regression, variances, outputs - mean))))
 
 
 def straighten(
@@ -104,7 +106,7 @@ def sample_noise(key: Array, form: Form, curve: Curve) -> Array:
     uniform = jax.random.uniform(component_key, curve.offset.shape)
     component = wrapped_normal.pick(uniform, jnp.array(form.weights)[:, None])
     sd = jnp.sqrt(chosen_variance(curve.variances, component))
-    return sd * jax.random.normal(normal_key, sd.shape)
+    return sd * randomness.normal(normal_key, sd.shape)
 
 
 def sample_outputs(key: Array, regression: Regression, curve: Curve, inputs: Array) -> Array:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from circssm_jax import randomness
 from circssm_jax.circular import elementary
 from circssm_jax.circular.angles import TAU
 from circssm_jax.model import knots, scales
@@ -188,7 +189,7 @@ def sample_parameters(key: Array, regression: Regression) -> Parameters:
     count = knots.knot_count(len(regression.times), form.regular) if form.gp else 0
     normal_key, scale_key = jax.random.split(key)
     terms = len(regression.beta_mean)
-    normals = jax.random.normal(normal_key, (terms + 2 * count,))
+    normals = randomness.normal(normal_key, (terms + 2 * count,))
     log_scales = regression.scale_prior.centre
     if any(form.learned):
         log_scales = scales.sample(scale_key, regression.scale_prior)

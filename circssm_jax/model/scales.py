@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from circssm_jax import randomness
 from circssm_jax.model.equation import Equation
 from circssm_jax.model.priors import InverseGamma, LogNormal
 
@@ -52,5 +53,5 @@ def sample(key: Array, prior: ScalePrior) -> Array:
     log_gamma = jax.random.loggamma(gamma_key, jnp.where(prior.alpha > 0, prior.alpha / 2, 1))
     inverse_gamma = 0.5 * (jnp.log(prior.gamma / 2) - log_gamma)
     sd = jnp.where(prior.precision > 0, prior.precision**-0.5, 0)
-    log_normal = prior.centre + sd * jax.random.normal(normal_key, sd.shape)
+    log_normal = prior.centre + sd * randomness.normal(normal_key, sd.shape)
     return jnp.where(prior.alpha > 0, inverse_gamma, log_normal)

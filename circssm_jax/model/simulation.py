@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax import recursions
+from circssm_jax import randomness, recursions
 from circssm_jax.circular import von_mises
 from circssm_jax.circular.angles import wrap
 from circssm_jax.model import knots, volatility
@@ -91,7 +91,7 @@ def sample_future(key: Array, ahead: Problem, end: Position) -> Future:
     def continued(key: Array, regression: Regression, parameters: Parameters) -> Curve:
         if regression.form.gp:
             count = knots.knot_count(len(regression.times), regression.form.regular)
-            fresh = jax.random.normal(key, (count - knots.WINDOW, 2))
+            fresh = randomness.normal(key, (count - knots.WINDOW, 2))
             parameters = parameters._replace(knots=jnp.concatenate([parameters.knots, fresh]))
         curve = curve_of(regression, parameters).spelled_out()
         return jax.tree.map(lambda values: values[..., 1:], curve)

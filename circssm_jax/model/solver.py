@@ -7,14 +7,14 @@ through it gives a joint draw of β and both paths.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax import recursions
+from circssm_jax import randomness, recursions
 from circssm_jax.model import knots
 from circssm_jax.model.noise import chosen_variance, straighten
 from circssm_jax.model.regression import (
@@ -115,11 +115,21 @@ def log_marginal(factor: Factor) -> Array:
 
 
 def draw(
-    key: Array, regression: Regression, parameters: Parameters, system: System, factor: Factor
+    key: Array,
+    regression: Regression,
+    parameters: Parameters,
+    system: System,
+    factor: Factor,
+    rebound: float = 0.0,
 ) -> Parameters:
-    """Draw β and the knots from their conditional, by correcting a draw from the prior."""
+    """Draw β and the knots from their conditional, by correcting a draw from the prior.
+
+    With a `rebound` the draw is overrelaxed: its correlation with `parameters`, which must follow
+    the same conditional, is minus that.
+    """
     steps, terms = regression.features.shape
-    normals = jax.random.normal(key, (terms + steps + parameters.knots.size,))
+    normals = randomness.normal(key, (terms + steps + parameters.knots.size,))
+    normals *= math.sqrt(1 - rebound**2)
     beta, noise, flat_knots = jnp.split(normals, [terms, terms + steps])
     new_knots = flat_knots.reshape(parameters.knots.shape)
     simulated = jnp.matmul(system.loading[:, :terms], beta, precision="highest")
@@ -131,11 +141,15 @@ def draw(
             "tk,tk->t", system.loading[:, terms:], in_window, precision="highest"
         )
     substitute = functools.partial(recursions.substitute, parallel=regression.form.parallel)
-    mismatch = factor.innovation - substitute(system.loading, factor.gain, system.kept, simulated)
+    mismatch = (1 + rebound) * factor.innovation
+    mismatch -= substitute(system.loading, factor.gain, system.kept, simulated)
     scaled = mismatch / factor.variance
     solved = substitute(factor.gain, system.loading, system.kept, scaled, reverse=True)
     beta += jnp.matmul(solved, system.loading[:, :terms], precision="highest")
     if regression.form.gp:
         new_knots = new_knots.at[system.knot].add(on_knots * solved[:, None, None])
     beta = regression.beta_mean + regression.beta_sd * beta
+    if rebound:
+        beta -= rebound * (parameters.beta - regression.beta_mean)
+        new_knots -= rebound * parameters.knots
     return parameters._replace(beta=beta, knots=new_knots)

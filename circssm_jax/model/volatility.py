@@ -6,11 +6,10 @@ model is an ordinary one whose noise varies from step to step.
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from circssm_jax import recursions
+from circssm_jax import randomness, recursions
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import Regression
 
@@ -34,7 +33,7 @@ def from_shocks(shocks: Array, problem: Problem, first: Array | None = None) -> 
 
 def sample(key: Array, problem: Problem, first: Array | None = None) -> Array:
     """Draw v at every step."""
-    return from_shocks(jax.random.normal(key, (problem.steps,)), problem, first)
+    return from_shocks(randomness.normal(key, (problem.steps,)), problem, first)
 
 
 def log_prior(path: Array, problem: Problem) -> Array:

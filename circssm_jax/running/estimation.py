@@ -21,9 +21,10 @@ from circssm_jax.model.noise import log_density_about
 from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import curve_of, mean_at, noise_variances
+from circssm_jax.randomness import light_key
 from circssm_jax.running.batch import run_jobs
 from circssm_jax.running.seeds import Stream, seed_key, typed
-from circssm_jax.xla import light_key, marking_loops
+from circssm_jax.xla import marking_loops
 
 _BLOCK = 100
 _LOG_BOUNDS = (np.log(1e-3), np.log(1e3))

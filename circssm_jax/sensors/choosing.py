@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from scipy import stats
+import scipy  # its parts are slow to import, and load on first use
 
 from circssm_jax.data.series import Series
 from circssm_jax.data.signals import Signal, resolution_of
@@ -37,7 +37,7 @@ def _angle_equation(sensor: Sensor, is_frame: bool, has_speed: bool, rows: int) 
 
 def _linear_channel(name: str, values: np.ndarray, harmonics: int) -> Channel:
     shift = None
-    if values.min() >= 0 and stats.skew(values) > 0.75:  # concentrations, and the like
+    if values.min() >= 0 and scipy.stats.skew(values) > 0.75:  # concentrations, and the like
         shift = 0.05 * float(values.mean())
         values = np.log(values + shift)
     wide = Normal(0, 1)

@@ -1,7 +1,7 @@
 """Robust statistics of the differences between sensors. Arrays are (sensor, step), with NaN."""
 
 import numpy as np
-from scipy import signal, stats
+import scipy  # its parts are slow to import, and load on first use
 
 from circssm_jax.circular.angles import signed
 from circssm_jax.circular.summaries import resultant
@@ -43,7 +43,8 @@ def typical_size(residuals: np.ndarray, log_speed: np.ndarray, least: float) -> 
         int
     )
     parts = np.split(order, edges)
-    sizes = [np.median(np.abs(residuals[part])) / stats.t.ppf(0.75, FREEDOM) for part in parts]
+    quartile = scipy.stats.t.ppf(0.75, FREEDOM)
+    sizes = [np.median(np.abs(residuals[part])) / quartile for part in parts]
     speeds = [np.median(log_speed[part]) for part in parts]
     return np.exp(np.interp(log_speed, speeds, np.log(np.maximum(sizes, least))))
 
@@ -91,7 +92,7 @@ def mean_error(residuals: np.ndarray, size: np.ndarray, count: int) -> float:
     spread = np.sqrt(variance(length) * (length / count) ** np.clip(decay, 0, 1))
     # Reweighting makes a robust mean follow its data further than fixed weights do.
     slack = (FREEDOM + 3) / (FREEDOM + 1)
-    return min(float(stats.t.ppf(0.975, len(weight) // length) * spread * slack), np.pi)
+    return min(float(scipy.stats.t.ppf(0.975, len(weight) // length) * spread * slack), np.pi)
 
 
 def wander(residuals: np.ndarray, size: np.ndarray, half_life: float) -> np.ndarray:
@@ -100,8 +101,8 @@ def wander(residuals: np.ndarray, size: np.ndarray, half_life: float) -> np.ndar
     def around(values: np.ndarray) -> np.ndarray:
         one_way = [1], [1, -(0.5 ** (1 / half_life))]
         return (
-            signal.lfilter(*one_way, values)
-            + signal.lfilter(*one_way, values[::-1])[::-1]
+            scipy.signal.lfilter(*one_way, values)
+            + scipy.signal.lfilter(*one_way, values[::-1])[::-1]
             - 2 * values
         )
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy  # its parts are slow to import, and load on first use
 
 from circssm_jax.circular.angles import TAU, signed
 from circssm_jax.sensors.differences import FREEDOM, against_others, centre
@@ -95,8 +95,8 @@ def astray(corrected: np.ndarray, sizes: np.ndarray, fixed: set[int]) -> Iterato
     residuals = np.where(
         present > 2, signed(corrected - centre(corrected, 0)), against_others(corrected)
     )
-    working = stats.t.pdf(residuals, FREEDOM, scale=sizes)
-    failing = 0.5 * stats.norm.pdf(residuals, scale=0.5) + 0.5 / TAU
+    working = scipy.stats.t.pdf(residuals, FREEDOM, scale=sizes)
+    failing = 0.5 * scipy.stats.norm.pdf(residuals, scale=0.5) + 0.5 / TAU
     chances = _chance_of_fault(np.nan_to_num(failing / working, nan=1.0) ** _TRUST)
     for sensor in set(range(len(corrected))) - fixed:
         starts, lengths = _runs(1.0 * (chances[sensor] > 0.5))

@@ -13,6 +13,7 @@ from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import curve_of
 
 _STEPS = 2
+_REBOUND = 0.5
 
 
 def movable(problem: Problem, slot: int) -> np.ndarray:
@@ -50,5 +51,8 @@ def update(
         rates[move] = rate.mean()
     else:
         _, solved = evaluate(log_scales)
-    drawn = solver.draw(keys[3], regression, parameters._replace(log_scales=log_scales), *solved)
+    # The states hold a drift far more tightly than the readings do, so its draw is overrelaxed.
+    rebound = _REBOUND if problem.anchored and not moving.any() else 0.0
+    parameters = parameters._replace(log_scales=log_scales)
+    drawn = solver.draw(keys[3], regression, parameters, *solved, rebound)
     return position.replace(slot, drawn), rates

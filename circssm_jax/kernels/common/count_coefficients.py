@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from circssm_jax import randomness
 from circssm_jax.kernels.density import Rates
 from circssm_jax.kernels.metropolis import walk
 from circssm_jax.kernels.tuning import Tuning
@@ -36,7 +37,7 @@ def update(
         return jnp.where(seen, each, 0).sum() - 0.5 * squares.sum(), None
 
     step_key, walk_key = jax.random.split(key)
-    normals = jax.random.normal(step_key, (len(sd), _STEPS))
+    normals = randomness.normal(step_key, (len(sd), _STEPS))
     reach = 2.4 * sd * jax.lax.rsqrt((sd > 0).sum() + 1.0)
     steps = reach * solve_triangular(root, normals, lower=True, trans=1).T
     beta, _extra, rates = walk(walk_key, evaluate, parameters.beta, steps)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from circssm_jax.circular.angles import wrap
+from circssm_jax.circular.elementary import inverse_root
 from circssm_jax.kernels.density import Rates, curves, step_log_densities
 from circssm_jax.kernels.metropolis import acceptance
 from circssm_jax.kernels.segments import cut
@@ -61,7 +62,7 @@ def update(key: Array, position: Position, problem: Problem, _: Tuning) -> tuple
         precision = per_segment(own * tent**2, motion * (tent[1:] - degree * tent[:-1]) ** 2)
         # The noise may be heavy-tailed, so the size of the step is spread widely.
         reach = (jnp.exp(2.4 * size - 0.4) * (2 * direction - 1))[segment]
-        proposal = wrap(x + tent * reach * jax.lax.rsqrt(precision + 0.3))
+        proposal = wrap(x + tent * reach * inverse_root(precision + 0.3))
         proposed = step_log_densities(proposal, every, problem)
         change = proposed - densities
         accept = uniform[segment] < acceptance(per_segment(change[0], change[1, 1:]))

@@ -15,7 +15,7 @@ from jax import Array
 
 from circssm_jax import recursions
 from circssm_jax.circular import elementary, von_mises
-from circssm_jax.circular.angles import TAU, wrap
+from circssm_jax.circular.angles import TAU, signed, wrap
 from circssm_jax.circular.wrapped_normal import pick
 from circssm_jax.kernels.density import Rates, curves, log_emission
 from circssm_jax.kernels.tuning import Tuning
@@ -23,6 +23,7 @@ from circssm_jax.model.noise import density_floor, noise_density
 from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import EVOLUTION, Curve, mean_at
+from circssm_jax.xla import held
 
 _ANCHORED_POINTS = 8
 _FREE_POINTS = 16
@@ -41,12 +42,15 @@ class Filtered(NamedTuple):
 
     probabilities: Array  # (T + 1, M)
     log_increments: Array  # (T + 1,): their running sum is the likelihood so far
+    kernels: Array  # (T, M, M): the weight of each move, to a point from a point, with its readings
 
 
 def _squeeze(angle: Array, width: Array) -> tuple[Array, Array]:
     """The Möbius map that scales small angles by `width`, and its derivative."""
-    cos, sin = elementary.cos(angle / 2), width * elementary.sin(angle / 2)
-    return 2 * jnp.arctan2(sin, cos), width / (cos**2 + sin**2)
+    half = signed(angle) / 2
+    cos, sin = elementary.cos_of_arc(jnp.abs(half)), width * elementary.cos_of_arc(np.pi / 2 - half)
+    square = cos**2 + sin**2
+    return held(4 * elementary.arctan(sin / (cos + jnp.sqrt(square)))), width / square
 
 
 def scatter(key: Array, problem: Problem) -> Array:
@@ -77,7 +81,7 @@ def forward(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> Fil
     log_emissions = log_emission(points[:, 1:], every, problem)
     highest = log_emissions.max(axis=0)
     emission = (jnp.exp(log_emissions - highest) + density_floor(highest)) * arcs[:, 1:]
-    means = mean_at(problem.evolution.form, motion, points[:, :-1])
+    means = held(mean_at(problem.evolution.form, motion, points[:, :-1]))
     residuals = points.T[1:, :, None] - means.T[:, None, :]
     moves = noise_density(problem.evolution, motion.variances[..., None, None], residuals)
     kernel = jnp.where(problem.active[:, None, None], moves * emission.T[..., None], 1 / len(arcs))
@@ -88,37 +92,30 @@ def forward(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> Fil
     later = recursions.forward_weights(first, kernel, parallel=problem.parallel)
     weights = jnp.concatenate([first[None], later])
     totals = weights.sum(axis=1)
-    return Filtered(weights / totals[:, None], jnp.log(totals) + jnp.append(peak, highest))
+    log_increments = jnp.log(totals) + jnp.append(peak, highest)
+    return Filtered(weights / totals[:, None], log_increments, kernel)
 
 
-def backward(
-    key: Array, lattice: Lattice, motion: Curve, filtered: Filtered, problem: Problem
-) -> Array:
+def backward(key: Array, lattice: Lattice, filtered: Filtered, parallel: bool) -> Array:
     """Sample the path backward through the filtered probabilities."""
     points = lattice.points
-    means = mean_at(problem.evolution.form, motion, points[:, :-1])
     uniforms = jax.random.uniform(key, points.shape[1:])
 
     def choose(index: Array, row: tuple[Array, ...]) -> Array:
-        later, mean, variances, probabilities, active, uniform = row
-        moves = noise_density(problem.evolution, variances, later[index] - mean)
-        return pick(uniform, probabilities * jnp.where(active, moves, 1))
+        kernel, probabilities, uniform = row
+        return pick(uniform, probabilities * kernel[index])
 
     last = pick(uniforms[-1], filtered.probabilities[-1])
-    rows = (points.T[1:], means.T, motion.spelled_out().variances.T, filtered.probabilities[:-1])
-    rows += (problem.active, uniforms[:-1])  # type: ignore[assignment]
-    path = recursions.follow(
-        choose, last, rows, len(points), parallel=problem.parallel, reverse=True
-    )
+    rows = (filtered.kernels, filtered.probabilities[:-1], uniforms[:-1])
+    path = recursions.follow(choose, last, rows, len(points), parallel=parallel, reverse=True)
     return wrap(jnp.take_along_axis(points, jnp.append(path, last)[None], axis=0)[0])
 
 
 def update(key: Array, position: Position, problem: Problem, _: Tuning) -> tuple[Position, Rates]:
     """Gibbs: redraw x_0, ..., x_T on the lattice through them."""
     lattice = lattice_through(position.x, problem)
-    every = curves(position, problem)
-    filtered = forward(lattice, every, problem)
-    return position._replace(x=backward(key, lattice, every[EVOLUTION], filtered, problem)), {}
+    filtered = forward(lattice, curves(position, problem), problem)
+    return position._replace(x=backward(key, lattice, filtered, problem.parallel)), {}
 
 
 def log_increments(position: Position, problem: Problem, refinement: int = 1) -> Array:

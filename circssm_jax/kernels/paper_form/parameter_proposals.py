@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from circssm_jax import randomness
 from circssm_jax.circular.angles import signed
 from circssm_jax.kernels.paper_form import slope_proposals
 from circssm_jax.kernels.tuning import Tuning, scale_steps
@@ -83,7 +84,7 @@ def apply(
         key, normal_key, slope_key = jax.random.split(key, 3)
         old, knots, log_scales = position.parameters[slot]
         mean, sd = regression.beta_mean, regression.beta_sd
-        fresh = jax.random.normal(normal_key, (len(old) + (slot == EVOLUTION) * knots.size,))
+        fresh = randomness.normal(normal_key, (len(old) + (slot == EVOLUTION) * knots.size,))
         beta = mean + _turned(old - mean, sd * fresh[: len(old)], proposal.beta_turn[slot])
         if slot == EVOLUTION:
             knots = _turned(knots, fresh[len(old) :].reshape(knots.shape), proposal.knot_turn[slot])

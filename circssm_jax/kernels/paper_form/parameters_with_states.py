@@ -52,9 +52,7 @@ def update(
     moves = jax.tree.map(lambda *leaves: either_way(jnp.stack(leaves)), *named.values())
     propose = functools.partial(proposals.apply, keys[3], problem=problem)
     moved, filtered, rates = walk(keys[2], evaluate, position, moves, propose)
-    moved = moved._replace(
-        x=lattice.backward(keys[4], grid, curves_of(moved)[EVOLUTION], filtered, problem)
-    )
+    moved = moved._replace(x=lattice.backward(keys[4], grid, filtered, problem.parallel))
     if whitened is not None:
         moved = jax.lax.cond(
             whitened, lambda: whitening.settle(keys[5], position, moved, problem), lambda: moved

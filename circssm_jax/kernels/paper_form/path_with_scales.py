@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from circssm_jax import randomness
 from circssm_jax.circular import elementary, wrapped_normal
 from circssm_jax.circular.angles import wrap
 from circssm_jax.kernels.common.coefficients import movable
@@ -25,6 +26,7 @@ from circssm_jax.model import solver, volatility
 from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import EVOLUTION
+from circssm_jax.xla import held
 
 # The moves that use the sketch come first: its gain is auxiliary, and is forgotten after them.
 _SKETCHED = ("transport", "band")
@@ -60,7 +62,7 @@ def _moves(key: Array, names: np.ndarray, problem: Problem, tuning: Tuning) -> M
     count, sites = len(names), np.arange(problem.steps + 1)
     kind = {name: (names == name)[:, None] for name in _MOVES}
     place, other, breadth, reach = jax.random.uniform(keys[0], (4, count, 1))
-    normal, share = jax.random.normal(keys[1], (2, count, 1))
+    normal, share = randomness.normal(keys[1], (2, count, 1))
     learned, slots = problem.learned, np.array([one.form.slot for one in problem.regressions])
 
     log_stretch = 0.2 * jnp.exp(tuning.log_steps["stretch"]) * normal * kind["stretch"]
@@ -84,7 +86,7 @@ def _moves(key: Array, names: np.ndarray, problem: Problem, tuning: Tuning) -> M
         scale_step,
         jnp.asarray(np.isin(names, _SKETCHED)),
         (0.3 + 1.2 * reach) * (in_band & kind["band"]),
-        jax.random.normal(keys[5], in_band.shape),
+        randomness.normal(keys[5], in_band.shape),
     )
 
 
@@ -109,7 +111,7 @@ def update(
         return jnp.arctan2(sin, cos)
 
     # The pivot, the offsets' wraps and the gain are auxiliary, so their densities enter the ratio.
-    pivot = centre_of(position.x) + _PIVOT_VARIANCE**0.5 * jax.random.normal(keys[0])
+    pivot = centre_of(position.x) + _PIVOT_VARIANCE**0.5 * randomness.normal(keys[0])
     start = wrapped_normal.unwrap(keys[1], position.x - pivot, jnp.array(_OFFSET_VARIANCE))
     data = equation_data(pivot + start)
     lines = [
@@ -123,7 +125,7 @@ def update(
     def slope(coefficients: Array) -> Array:
         return (readings * coefficients).sum() / ((coefficients**2).sum() + 0.01)
 
-    gain = slope(window.analyse(start[1:])) + _GAIN_SD * jax.random.normal(keys[5])
+    gain = slope(window.analyse(start[1:])) + _GAIN_SD * randomness.normal(keys[5])
 
     def propose(shape: Shape, move: Move) -> tuple[Shape, Array]:
         log_scales = shape.log_scales + move.scale_step
@@ -145,7 +147,7 @@ def update(
 
     def evaluate(shape: Shape) -> tuple[Array, list]:
         x = pivot + shape.offset
-        lifted = wrapped_normal.log_density(shape.offset, jnp.array(_OFFSET_VARIANCE))
+        lifted = elementary.log(held(wrapped_normal.wide_density(shape.offset, _OFFSET_VARIANCE)))
         total = -jnp.where(in_series, lifted + 0.5 * shape.offset**2 / _OFFSET_VARIANCE, 0).sum()
         total += wrapped_normal.log_density(pivot - centre_of(x), _PIVOT_VARIANCE)
         total += problem.x0_concentration * elementary.cos(x[0] - problem.x0_mean)

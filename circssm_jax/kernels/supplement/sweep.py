@@ -24,7 +24,7 @@ from circssm_jax.model.regression import Parameters, Regression, sample_paramete
 from circssm_jax.model.scales import AMPLITUDE
 from circssm_jax.model.simulation import sample_prior
 from circssm_jax.model.specification import scale_names
-from circssm_jax.xla import light_key
+from circssm_jax.randomness import light_key
 
 _UPDATES = {
     "beta_f": observation.update_beta_f,

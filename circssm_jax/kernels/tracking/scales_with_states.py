@@ -22,6 +22,7 @@ from circssm_jax.model.noise import chosen_variance, straighten
 from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import EVOLUTION, Regression, mean_at, noise_variances
+from circssm_jax.xla import held
 
 _WIDEST_SD = 0.3
 
@@ -88,15 +89,15 @@ def update(key: Array, position: Position, problem: Problem, _: Tuning) -> tuple
 
     def evaluate(log_scales: Array) -> tuple[Array, Array]:
         readings, moved, pivot, centre, coupling = approximate(log_scales)
-        shift = centre + standard * jax.lax.rsqrt(pivot)
+        shift = centre + standard * elementary.inverse_root(pivot)
         offset = recursions.linear(-coupling, shift, parallel=problem.parallel, reverse=True)
         squares, volume = offset**2, moved
         for channel, precision, base in zip(problem.channels, readings, bases, strict=True):
             squares += precision * (base - shown(channel.regression, offset)) ** 2
             volume *= jnp.where(problem.seen(channel), precision, 1)
         squares += moved * (motion_base + offset - expected(offset)) ** 2
-        each = 0.5 * (elementary.log(volume / pivot) - squares)
-        total = jnp.where(active, each - wrapped_normal.log_density(offset, unit), 0).sum()
+        volume /= pivot * wrapped_normal.wide_density(offset, unit) ** 2
+        total = 0.5 * held(jnp.where(active, elementary.log(held(volume)) - squares, 0)).sum()
         return total + log_scale_prior(log_scales, problem), offset
 
     def placed(values: Array) -> Array:

@@ -28,9 +28,10 @@ def _bridge(path: Array, segments: Segments, problem: Problem) -> Array:
     left = jnp.arange(count) - segments.place
     right = left + segments.length
     from_left = jnp.where(left < 0, 0, jnp.exp(times[jnp.maximum(left, 0)] - times))
-    to_right = jnp.where(right < count, jnp.exp(times - times[jnp.minimum(right, count - 1)]), 0)
+    closed, right = right < problem.length, jnp.minimum(right, count - 1)
+    to_right = jnp.where(closed, jnp.exp(times - times[right]), 0)
     ends = from_left * (1 - to_right**2) * path[jnp.maximum(left, 0)]
-    ends += to_right * (1 - from_left**2) * path[jnp.minimum(right, count - 1)]
+    ends += to_right * (1 - from_left**2) * path[right]
     return jnp.where(segments.place == 0, 0, path - ends / (1 - (from_left * to_right) ** 2))
 
 
@@ -54,7 +55,8 @@ def update(key: Array, position: Position, problem: Problem, _: Tuning) -> tuple
         (path, densities), (key, length, turn) = carry, row
         fresh_key, uniform_key = jax.random.split(key)
         uniforms = jax.random.uniform(uniform_key, (len(path) // _LENGTHS.min() + 3,))
-        segments = cut(len(path), length, (uniforms[-1] * length).astype(int))
+        offset = (uniforms[-1] * length).astype(int)
+        segments = cut(len(path), length, offset, problem.length - 1)  # padding must not pin v(T)
         change = (jnp.cos(turn) - 1) * path + jnp.sin(turn) * volatility.sample(fresh_key, problem)
         proposal = path + _bridge(change, segments, problem)
         proposed = log_densities(proposal)
