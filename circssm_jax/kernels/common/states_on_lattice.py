@@ -81,10 +81,11 @@ def forward(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> Fil
     log_emissions = log_emission(points[:, 1:], every, problem)
     highest = log_emissions.max(axis=0)
     emission = (jnp.exp(log_emissions - highest) + density_floor(highest)) * arcs[:, 1:]
-    means = held(mean_at(problem.evolution.form, motion, points[:, :-1]))
-    residuals = points.T[1:, :, None] - means.T[:, None, :]
-    moves = noise_density(problem.evolution, motion.variances[..., None, None], residuals)
-    kernel = jnp.where(problem.active[:, None, None], moves * emission.T[..., None], 1 / len(arcs))
+    means = held(mean_at(problem.evolution.form, motion, points[:, :-1]).T)
+    residuals = held((held(points.T)[1:, :, None] - means[:, None, :]).reshape(len(means), -1))
+    moves = held(noise_density(problem.evolution, held(motion.variances)[..., None], residuals))
+    moves = moves.reshape(-1, len(arcs), len(arcs)) * held(emission.T)[..., None]
+    kernel = jnp.where(problem.active[:, None, None], moves, 1 / len(arcs))
 
     start = von_mises.log_density(points[:, 0], problem.x0_mean, problem.x0_concentration)
     peak = start.max()
