@@ -42,6 +42,7 @@ def walk(
     step, and returns its part of the log ratio too; by default steps are symmetric and are added.
     Returns the final value, its by-product and each step's acceptance rate.
     """
+    evaluate = jax.jit(evaluate)  # so that finding its shapes does not trace it a second time
 
     def attempt(current: tuple, row: tuple[Any, Array]) -> tuple[tuple, Array]:
         proposal, correction = propose(current[0], row[0])

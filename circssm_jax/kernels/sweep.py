@@ -82,14 +82,18 @@ def _needed(problem: Problem) -> Iterator[Block]:
     noises = noise_scales.NOISE_SCALES & problem.learned
     # Only where an unknown function of the state is all that shows it can paths be reshaped.
     unknown_frame = lone and lone.degree == 0 and all(max(form.carriers) <= 2 for form in forms)
+    # A free slope spreads the states round the circle, where no reshaped copy resembles them.
+    reshapes = bool(unknown_frame and not evolution.trend)
 
     if problem.anchored or (evolution.degree and not lone):
         yield _block("states", (0,), states_on_lattice.update)
     else:
-        whiten = bool(lone and lone.gp and evolution.trend)
-        yield _block(
-            "parameters_with_states", (0,), parameters_with_states.update, may_whiten=whiten
-        )
+        # Reshaping the path moves the knots and scales much further, and at less cost.
+        options = {
+            "may_whiten": bool(lone and lone.gp and evolution.trend),
+            "without_knots": reshapes,
+        }
+        yield _block("parameters_with_states", (0,), parameters_with_states.update, **options)
     yield _block("state_walk", (1,), states_by_walk.update)
     if problem.anchored and 0 < noises.sum() <= _MOST_CARRIED >= len(problem.channels):
         yield _block("scales_with_states", (2, 2), scales_with_states.update)
@@ -97,8 +101,7 @@ def _needed(problem: Problem) -> Iterator[Block]:
         if noises[form.slot].any():
             stream = (2, {0: 0, EVOLUTION: 1}.get(form.slot, 2 + form.slot))
             yield _block(f"noise_{form.label}", stream, noise_scales.update, slot=form.slot)
-    # A free slope spreads the states round the circle, where no reshaped copy resembles them.
-    if unknown_frame and not evolution.trend:
+    if reshapes:
         yield _block("path_with_scales", (3,), path_with_scales.update)
     else:
         for form in (form for form in forms if not form.bare):

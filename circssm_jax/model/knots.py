@@ -56,11 +56,17 @@ def basis(times: Array, time_scale: Array, regular: bool) -> Basis:
         advance = jnp.minimum(jnp.diff(whole, prepend=whole[:1]), WINDOW)
         first = jnp.cumsum(advance.astype(jnp.int32), dtype=jnp.int32)[:, None]
     place = (_SLOTS - first) % WINDOW
-    offset = (place - (WINDOW // 2 - 1) - (position - whole)[:, None]) * _SPACING
-    bump = math.sqrt(_SPACING * math.sqrt(2 / math.pi)) * jnp.exp(-(offset**2))
-    taps, white = _rough_taps(jnp.minimum(time_scale, 1 / _SPACING))
-    rough_weight = jnp.resize(taps[_CYCLE], bump.shape)
-    return Basis(first + place, jnp.where(rough, rough_weight, bump), jnp.where(rough, white, 0))
+
+    def bumps() -> tuple[Array, Array]:
+        offset = (place - (WINDOW // 2 - 1) - (position - whole)[:, None]) * _SPACING
+        height = math.sqrt(_SPACING * math.sqrt(2 / math.pi))
+        return height * jnp.exp(-(offset**2)), jnp.zeros_like(spacing)
+
+    def filtered() -> tuple[Array, Array]:
+        taps, white = _rough_taps(jnp.minimum(time_scale, 1 / _SPACING))
+        return jnp.resize(taps[_CYCLE], place.shape), white
+
+    return Basis(first + place, *(jax.lax.cond(rough, filtered, bumps) if regular else bumps()))
 
 
 def _rough_taps(time_scale: Array) -> tuple[Array, Array]:

@@ -93,6 +93,11 @@ class Problem(NamedTuple):
         channels = tuple(one._replace(regression=change(one.regression)) for one in self.channels)
         return self._replace(channels=channels, evolution=change(self.evolution))
 
+    def blurred(self, factor: Any) -> "Problem":
+        """The problem with the readings' noise variance multiplied by `factor`."""
+        changed = self.changed(lambda old: dataclasses.replace(old, span=old.span * factor))
+        return changed._replace(evolution=self.evolution)
+
     def reformed(self, **changes: Any) -> "Problem":
         """The problem with these changes to every regression's form."""
         return self.changed(lambda old: dataclasses.replace(old, form=old.form._replace(**changes)))

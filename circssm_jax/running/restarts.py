@@ -61,6 +61,7 @@ def from_smc(run: Run, report: Callable[[float], Any]) -> Run:
             populations=wanted,
             particles=particles,
             seed=plan.seed,
+            sweeps=3 if _has_free_slope(run) else 1,
             attempt=attempt,
             precision=plan.precision,
             report=report,

@@ -130,4 +130,6 @@ def _take_stock(run: Run, judge: Callable[[Run], Health], report: Callable[[floa
     room = (plan.max_sweeps - run.sweeps) // thinned.thin
     if health.converged or room <= 0:
         return replace(run, finished=True)
-    return replace(thinned, goal=min(thinned.kept + min(plan.batch, room), plan.most_draws))
+    # Thinning makes draws dearer, so fewer of them come between checks.
+    more = max(plan.batch * plan.thin // thinned.thin, plan.batch // 5)
+    return replace(thinned, goal=min(thinned.kept + min(more, room), plan.most_draws))

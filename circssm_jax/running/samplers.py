@@ -60,15 +60,19 @@ class Sampler(Generic[State, Target]):
         def sweep(number: Array, state: State) -> State:
             return self.step(jax.random.fold_in(root, 2 * number), state, target)[0]
 
-        def slot(state: State, index: Array) -> tuple[State, Draw]:
-            begin = first + index * thin
-            end = jnp.where(index < count, begin + thin, begin)
-            state = jax.lax.fori_loop(begin, end, sweep, state)
-            job = (jax.random.fold_in(root, 2 * end + 1), state, target)
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.record, *job))
-            return state, jax.lax.cond(index < count, lambda: self.record(*job), lambda: blank)
+        @jax.jit  # so that finding its shapes does not trace it a second time
+        def record(number: Array, state: State) -> Draw:
+            return self.record(jax.random.fold_in(root, 2 * number + 1), state, target)
 
-        return jax.lax.scan(slot, state, jnp.arange(CHUNK, dtype=jnp.int32))
+        def keep(index: Array, carry: tuple[State, Draw]) -> tuple[State, Draw]:
+            begin = first + index * thin
+            state = jax.lax.fori_loop(begin, begin + thin, sweep, carry[0])
+            draw = record(begin + thin, state)
+            return state, {name: rows.at[index].set(draw[name]) for name, rows in carry[1].items()}
+
+        shapes = jax.eval_shape(record, first, state)
+        blank = {name: jnp.zeros((CHUNK, *one.shape), one.dtype) for name, one in shapes.items()}
+        return jax.lax.fori_loop(jnp.int32(0), count, keep, (state, blank))
 
 
 def _record(position: Position, problem: Problem, last: Array) -> Draw:

@@ -10,7 +10,7 @@ first blurred, and then narrowed.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,7 @@ from circssm_jax.running.samplers import SAMPLERS
 from circssm_jax.running.seeds import Stream, seed_key
 
 _EVEN, _COLLAPSED = 0.5, 0.2  # shares of the particles that are effective
-_SWEEPS = 3
-_BLURS = 2.0 ** np.arange(10, -1, -1)
+_BLURS = 2.0 ** np.arange(11)
 
 
 @dataclass
@@ -37,7 +36,7 @@ class Population:
     particles: list[State]
     rng: np.random.Generator
     length: int = 0
-    blur: float = 1.0  # what multiplies the noise variance of the last of those steps
+    level: int = 0  # which of the blurs multiplies the noise variance of the last of those steps
     log_evidence: float = 0.0
 
     def pick(self) -> State:
@@ -49,38 +48,34 @@ def _effective_share(log_weights: np.ndarray) -> np.ndarray:
     return 1 / (len(log_weights) * (softmax(log_weights, axis=0) ** 2).sum(axis=0))
 
 
-def _blurred(problem: Problem, length: int, blur: float) -> Problem:
-    """The problem with `blur` times the noise variance in the readings of step `length`."""
-    factor = np.where(np.arange(problem.steps) == length - 1, blur, 1)
-    blurred = problem.changed(lambda old: replace(old, span=old.span * factor))
-    return blurred._replace(evolution=problem.evolution)
+def _so_far(population: Population, problem: Problem) -> Problem:
+    """The posterior that the particles stand for."""
+    last = np.arange(problem.steps) == population.length - 1
+    length: Any = np.int32(population.length)
+    return problem.blurred(np.where(last, _BLURS[population.level], 1))._replace(length=length)
 
 
 def _take_in(population: Population, problem: Problem, precision: str) -> np.ndarray:
     """Go on until the particles' log weights grow uneven, and return those."""
-
-    def log_likelihoods(blur: float) -> np.ndarray:
-        """(particle, length): of the readings up to each length."""
-        target = _blurred(problem, population.length, blur)
-        jobs = [(state.position, target) for state in population.particles]
-        increments = np.array(run_jobs(lattice.log_increments, jobs, precision), float)
-        if not np.isfinite(increments).all():
-            raise NumericalError("the likelihood broke down in SMC: check the priors for extremes")
-        return np.cumsum(increments[:, : int(problem.length) + 1], axis=1)
-
-    totals = log_likelihoods(population.blur)
-    before = totals[:, population.length] * (population.length > 0)
-    if population.blur == 1:
-        ahead = totals[:, population.length + 1 :] - before[:, None]
+    jobs = [(state.position, problem, _BLURS) for state in population.particles]
+    increments = np.array(run_jobs(lattice.blurred_increments, jobs, precision), float)
+    if not np.isfinite(increments).all():
+        raise NumericalError("the likelihood broke down in SMC: check the priors for extremes")
+    if population.level:
+        so_far = -increments[:, population.level, population.length]
+    else:
+        taken = population.length + 1
+        ahead = np.cumsum(increments[:, 0, taken : int(problem.length) + 1], axis=1)
+        ahead += increments[:, 0, :1] * (population.length == 0)
         shares = _effective_share(ahead)
         stop = int(np.append(shares[:-1] < _EVEN, True).argmax())
         population.length += 1 + stop
         if shares[stop] >= _COLLAPSED:
             return ahead[:, stop]
-        population.blur = np.inf
-    for blur in _BLURS[population.blur > _BLURS]:
-        population.blur = blur
-        log_weights = log_likelihoods(blur)[:, population.length] - before
+        so_far, population.level = ahead[:, stop] - increments[:, 0, taken + stop], len(_BLURS)
+    while population.level:
+        population.level -= 1
+        log_weights = so_far + increments[:, population.level, population.length]
         if _effective_share(log_weights) < _EVEN:
             break
     return log_weights
@@ -113,11 +108,15 @@ def run_smc(
     populations: int,
     particles: int,
     seed: int,
+    sweeps: int = 3,
     attempt: int = 0,
     precision: str = "float64",
     report: Callable[[float], Any] = lambda share: None,
 ) -> list[Population]:
-    """Run independent populations through the whole series. `report` hears the share done."""
+    """Run independent populations through the series, with `sweeps` after each resampling.
+
+    `report` hears the share done.
+    """
     sampler, steps = SAMPLERS["auto"], int(problem.length)
     everyone = [
         Population([], np.random.default_rng(seed_key(seed, Stream.SMC, attempt, index)))
@@ -130,12 +129,10 @@ def run_smc(
     for population in everyone:
         jobs: list[tuple] = [(key, problem, np.int32(0)) for key in fresh_keys(population)]
         population.particles = run_jobs(sampler.start, jobs, precision)
-    while unfinished := [one for one in everyone if one.length < steps or one.blur > 1]:
+    while unfinished := [one for one in everyone if one.length < steps or one.level]:
         for population in unfinished:
             _resample(population, _take_in(population, problem, precision))
-            so_far = _blurred(problem, population.length, population.blur)
-            so_far = so_far._replace(length=np.int32(population.length))  # type: ignore[arg-type]
-            schedule = np.array([0, 1, _SWEEPS], np.int32)
+            so_far, schedule = _so_far(population, problem), np.array([0, 1, sweeps], np.int32)
             jobs = [
                 (key, state, so_far, *schedule)
                 for key, state in zip(fresh_keys(population), population.particles, strict=True)

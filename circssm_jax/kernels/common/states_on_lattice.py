@@ -75,12 +75,19 @@ def lattice_through(x: Array, problem: Problem, refinement: int = 1) -> Lattice:
     return Lattice(problem.guide + offsets, stretch * (TAU / size))
 
 
+def _emission(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> tuple[Array, Array]:
+    """What the readings weigh each point by, (M, T), and the log of each step's unit."""
+    log_emissions = log_emission(lattice.points[:, 1:], every, problem)
+    highest = log_emissions.max(axis=0)
+    return (jnp.exp(log_emissions - highest) + density_floor(highest)) * lattice.arcs[
+        :, 1:
+    ], highest
+
+
 def forward(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> Filtered:
     """Filter forward, summing the states out."""
     (points, arcs), motion = lattice, every[EVOLUTION]
-    log_emissions = log_emission(points[:, 1:], every, problem)
-    highest = log_emissions.max(axis=0)
-    emission = (jnp.exp(log_emissions - highest) + density_floor(highest)) * arcs[:, 1:]
+    emission, highest = _emission(lattice, every, problem)
     means = held(mean_at(problem.evolution.form, motion, points[:, :-1]).T)
     residuals = held((held(points.T)[1:, :, None] - means[:, None, :]).reshape(len(means), -1))
     moves = held(noise_density(problem.evolution, held(motion.variances)[..., None], residuals))
@@ -123,3 +130,16 @@ def log_increments(position: Position, problem: Problem, refinement: int = 1) ->
     """Each step's contribution to the log likelihood, with the states summed out."""
     lattice = lattice_through(position.x, problem, refinement)
     return forward(lattice, curves(position, problem), problem).log_increments
+
+
+def blurred_increments(position: Position, problem: Problem, blurs: Array) -> Array:
+    """(blurs, T + 1): each step's contribution, had its readings alone been blurred so much."""
+    lattice, every = lattice_through(position.x, problem), curves(position, problem)
+    filtered, (sharp, unit) = forward(lattice, every, problem), _emission(lattice, every, problem)
+    predicted = held(filtered.probabilities[1:].T / sharp)
+
+    def change(blur: Array) -> Array:
+        weights, own_unit = _emission(lattice, curves(position, problem.blurred(blur)), problem)
+        return jnp.append(0, jnp.log((predicted * weights).sum(axis=0)) + own_unit - unit)
+
+    return filtered.log_increments + jax.vmap(change)(blurs)

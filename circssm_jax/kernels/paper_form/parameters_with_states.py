@@ -23,7 +23,12 @@ from circssm_jax.model.regression import EVOLUTION, Curve
 
 
 def update(
-    key: Array, position: Position, problem: Problem, tuning: Tuning, may_whiten: bool = False
+    key: Array,
+    position: Position,
+    problem: Problem,
+    tuning: Tuning,
+    may_whiten: bool = False,
+    without_knots: bool = False,
 ) -> tuple[Position, Rates]:
     """Metropolis on the parameters with the states summed out; then Gibbs on the states."""
     keys = jax.random.split(key, 6)
@@ -49,6 +54,8 @@ def update(
         return jnp.where(order_draw < 0.5, values, values[::-1])
 
     named = proposals.draw(keys[1], problem, tuning)
+    if without_knots:
+        del named["marginal"]
     moves = jax.tree.map(lambda *leaves: either_way(jnp.stack(leaves)), *named.values())
     propose = functools.partial(proposals.apply, keys[3], problem=problem)
     moved, filtered, rates = walk(keys[2], evaluate, position, moves, propose)

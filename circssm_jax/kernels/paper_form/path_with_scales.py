@@ -127,23 +127,28 @@ def update(
 
     gain = slope(window.analyse(start[1:])) + _GAIN_SD * randomness.normal(keys[5])
 
-    def propose(shape: Shape, move: Move) -> tuple[Shape, Array]:
-        log_scales = shape.log_scales + move.scale_step
-        carried = jnp.where(move.sketched, log_scales, shape.log_scales)
+    def by_sketch(shape: Shape, move: Move) -> tuple[Array, Array]:
+        """What the sketch adds to the path, and to the log ratio."""
         (mean, sd), (new_mean, new_sd) = (
             spectrum.moments(window, readings, gain, scales, problem)
-            for scales in (shape.log_scales, carried)
+            for scales in (shape.log_scales, shape.log_scales + move.scale_step)
         )
         old = window.analyse(shape.offset[1:])
         standard = (old - mean) / sd
         turned = standard * elementary.cos(move.turn) + move.fresh * elementary.sin(move.turn)
-        new = jnp.where(window.used & move.sketched, new_mean + new_sd * turned, old)
+        new = jnp.where(window.used, new_mean + new_sd * turned, old)
         volume = elementary.log(new_sd / sd) + 0.5 * (turned**2 - standard**2)
-        correction = jnp.where(window.used, volume, 0).sum() + in_series.sum() * move.log_stretch
+        correction = jnp.where(window.used, volume, 0).sum()
         correction += 0.5 * ((gain - slope(old)) ** 2 - (gain - slope(new)) ** 2) / _GAIN_SD**2
-        offset = jnp.where(move.flipped, -1, 1) * jnp.exp(move.log_stretch) * shape.offset
-        offset += move.shift + jnp.append(0, window.synthesise(new - old, problem.steps))
-        return Shape(offset, log_scales), correction
+        return jnp.append(0, window.synthesise(new - old, problem.steps)), correction
+
+    def by_hand(shape: Shape, move: Move) -> tuple[Array, Array]:
+        factor = jnp.where(move.flipped, -1, 1) * jnp.exp(move.log_stretch)
+        return (factor - 1) * shape.offset + move.shift, in_series.sum() * move.log_stretch
+
+    def propose(shape: Shape, move: Move) -> tuple[Shape, Array]:
+        change, correction = jax.lax.cond(move.sketched, by_sketch, by_hand, shape, move)
+        return Shape(shape.offset + change, shape.log_scales + move.scale_step), correction
 
     def evaluate(shape: Shape) -> tuple[Array, list]:
         x = pivot + shape.offset
