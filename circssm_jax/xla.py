@@ -28,7 +28,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The first would share kernels among busy cores. The others take long and gain nothing.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,"
+    "while-loop-invariant-code-motion,while-loop-constant-sinking",
 }
 
 

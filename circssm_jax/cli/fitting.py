@@ -40,6 +40,7 @@ def fit(out: Path, horizon: int, **given: Any) -> None:
         if given["resume"]:  # nothing to resume, so nothing else may be replaced
             outputs.claim(out, outputs.FIT_FILES, given["overwrite"])
         checkpoint.unlink(missing_ok=True)
+        outputs.prepare_to_draw()
         fitted = cs.fit(series, model, given["method"], checkpoint=checkpoint, **settings)
     click.echo(outputs.write_results(fitted, out, horizon, future))
     click.echo(f"\nResults are in {out}")

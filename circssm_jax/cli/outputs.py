@@ -1,7 +1,9 @@
 """The files that commands write."""
 
 import functools
+import importlib
 import re
+import threading
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
@@ -98,6 +100,11 @@ def group_folders(out: Path) -> list[Path]:
     except (KeyError, ValueError) as error:
         raise InputError(f"{out / 'groups.csv'} is damaged ({error})") from error
     return [out / Path(name.removeprefix("'")).name for name in names]
+
+
+def prepare_to_draw() -> None:
+    """Import matplotlib in the background, while the sampler is loaded or compiled."""
+    threading.Thread(target=importlib.import_module, args=("matplotlib.pyplot",)).start()
 
 
 def _draw(figures: Mapping[str, Callable], folder: Path) -> list[Path]:

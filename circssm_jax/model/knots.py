@@ -43,8 +43,8 @@ def knot_count(steps: int, regular: bool) -> int:
     return steps + WINDOW if regular else steps * WINDOW
 
 
-@functools.partial(jax.jit, static_argnames="regular")
-def basis(times: Array, time_scale: Array, regular: bool) -> Basis:
+@functools.partial(jax.jit, static_argnames=("regular", "learned"))
+def basis(times: Array, time_scale: Array, regular: bool, learned: bool = False) -> Basis:
     """The unit-variance basis at `times`, which are whole numbers a step apart if `regular`."""
     spacing = _SPACING * time_scale
     rough = regular & (spacing < 1)
@@ -57,27 +57,36 @@ def basis(times: Array, time_scale: Array, regular: bool) -> Basis:
         first = jnp.cumsum(advance.astype(jnp.int32), dtype=jnp.int32)[:, None]
     place = (_SLOTS - first) % WINDOW
 
-    def bumps() -> tuple[Array, Array]:
+    def bumps() -> Array:
         offset = (place - (WINDOW // 2 - 1) - (position - whole)[:, None]) * _SPACING
-        height = math.sqrt(_SPACING * math.sqrt(2 / math.pi))
-        return height * jnp.exp(-(offset**2)), jnp.zeros_like(spacing)
+        return math.sqrt(_SPACING * math.sqrt(2 / math.pi)) * jnp.exp(-(offset**2))
 
-    def filtered() -> tuple[Array, Array]:
-        taps, white = _rough_taps(jnp.minimum(time_scale, 1 / _SPACING))
-        return jnp.resize(taps[_CYCLE], place.shape), white
+    def taps() -> Array:
+        return jnp.resize(_rough_taps(time_scale)[_CYCLE], place.shape)
 
-    return Basis(first + place, *(jax.lax.cond(rough, filtered, bumps) if regular else bumps()))
+    # A fixed basis is the same in every block, and XLA shares it only if there is no branch.
+    weight = jax.lax.cond(rough, taps, bumps) if learned else jnp.where(rough, taps(), bumps())
+    return Basis(first + place, weight, white_share(time_scale, regular))
 
 
-def _rough_taps(time_scale: Array) -> tuple[Array, Array]:
-    """The filter whose spectrum is the process's, less its lowest value; and that value."""
-    correlation = jnp.exp(-0.5 * (_LAGS / time_scale) ** 2)
-    lowest = 1 + 2 * (correlation * (-1.0) ** _LAGS).sum()
-    excess = 2 * ((np.cos(np.outer(_FREQUENCIES, _LAGS)) - (-1.0) ** _LAGS) * correlation).sum(1)
+def _rough_correlation(time_scale: Array) -> Array:
+    return jnp.exp(-0.5 * (_LAGS / jnp.minimum(time_scale, 1 / _SPACING)) ** 2)
+
+
+@functools.partial(jax.jit, static_argnames="regular")
+def white_share(time_scale: Array, regular: bool) -> Array:
+    """The share of the variance that is split off: a rough process's lowest spectral value."""
+    lowest = 1 + 2 * (_rough_correlation(time_scale) * (-1.0) ** _LAGS).sum()
+    return jnp.where(regular & (_SPACING * time_scale < 1), jnp.maximum(lowest, 0), 0)
+
+
+def _rough_taps(time_scale: Array) -> Array:
+    """The filter whose spectrum is the process's, less its lowest value."""
+    rises = np.cos(np.outer(_FREQUENCIES, _LAGS)) - (-1.0) ** _LAGS
+    excess = 2 * (_rough_correlation(time_scale) * rises).sum(axis=1)
     # The root changes sign at the highest frequency, so the taps sit at half steps.
     waves = np.cos(np.outer(np.arange(WINDOW) - (WINDOW - 1) / 2, _FREQUENCIES))
-    taps = (waves * jnp.sqrt(jnp.maximum(excess, 1e-30))).mean(axis=1)
-    return jnp.asarray(taps), jnp.maximum(lowest, 0)
+    return (jnp.sqrt(jnp.maximum(excess, 1e-30)) * waves).mean(axis=1)
 
 
 def evaluate(basis: Basis, knots: Array) -> Array:

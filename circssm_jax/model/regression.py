@@ -207,18 +207,21 @@ def time_scale(regression: Regression, log_scales: Array) -> Array:
 def gp_basis(regression: Regression, log_scales: Array) -> knots.Basis:
     """The basis of the paths, scaled by their amplitude."""
     amplitude, scale = jnp.exp(log_scales[AMPLITUDE]), time_scale(regression, log_scales)
-    index, weight, white = knots.basis(regression.times, scale, regression.form.regular)
+    form = regression.form
+    learned = form.learned[AMPLITUDE if form.tied else TIME_SCALE]
+    index, weight, white = knots.basis(regression.times, scale, form.regular, learned)
     return knots.Basis(index, amplitude * weight, amplitude**2 * white)
 
 
 def noise_variances(regression: Regression, log_scales: Array) -> Array:
     """The noise components' variances, with the white part of the GP folded in."""
     form = regression.form
-    log_ratio = jax.nn.softplus(log_scales[TAILS])
+    log_ratio = jnp.log1p(jnp.exp(log_scales[TAILS]))
     powers = np.array(_TAIL_POWERS if form.heavy else (0,))
     variances = jnp.exp(2 * (log_scales[NOISE] + powers * log_ratio))[:, None] * regression.span
     if form.gp:
-        variances += gp_basis(regression, log_scales).white
+        share = knots.white_share(time_scale(regression, log_scales), form.regular)
+        variances += jnp.exp(2 * log_scales[AMPLITUDE]) * share
     if form.heavy:
         variances = jnp.concatenate([variances, jnp.full_like(variances[:1], _WILD_VARIANCE)])
     return variances

@@ -36,7 +36,7 @@ def _shown(fit: Result) -> list[tuple[str, np.ndarray]]:
 def parameters(fit: Result) -> Figure:
     """The posterior density of each free parameter, with an outline for each chain."""
     shown = _shown(fit)
-    figure, axes = style.panels(len(shown), 4, (3, 2.3))
+    figure, axes = style.panels(len(shown), 4, (3, 2.3), "tight")
     for ax, (name, draws) in zip(axes, shown, strict=True):
         edges = np.histogram_bin_edges(draws, 40, tuple(np.quantile(draws, [0.001, 0.999])))
         ax.hist(draws.ravel(), edges, density=True, color="0.85")
@@ -51,7 +51,7 @@ def parameters(fit: Result) -> Figure:
 def traces(fit: Result) -> Figure:
     """Each free parameter against the draw, a colour for each chain."""
     shown = _shown(fit)
-    figure, axes = style.panels(len(shown), 3, (4, 1.9))
+    figure, axes = style.panels(len(shown), 3, (4, 1.9), "tight")
     for ax, (name, draws) in zip(axes, shown, strict=True):
         ax.plot(draws.T, ".", ms=1, alpha=0.6, rasterized=True)
         ax.set_title(name, fontsize=9)

@@ -17,11 +17,13 @@ from circssm_jax.model.timeline import Timeline
 from circssm_jax.results.meanings import meanings_of
 from circssm_jax.results.posterior import Result
 from circssm_jax.results.tables import angle_row
+from circssm_jax.running.hardware import on_cores
 from circssm_jax.running.runner import Health
 
 HORIZON = 6
 """How many steps of the forecast are diagnosed."""
 
+_STATES_AT_ONCE = 32
 _UNIFORM_RESULTANT = 0.1
 _ALIASED_SD = 0.5  # below this prior sd, no alias of a coefficient has any mass
 _UNITLESS = {"time_scale": "steps", "tails": "ratio - 1", "volatility": "ratio"}
@@ -178,13 +180,16 @@ def diagnose(result: Result, parameter_rows: pd.DataFrame | None = None) -> Diag
     futures = simulate_futures(result.draws, ahead, (result.seed, 0), precision=plan.precision)
     x, y, wrapped = np.asarray(futures.x), np.asarray(futures.y), ahead.regressions[0].form.wrapped
     steps = range(1, HORIZON + 1)
-    times = range(1, len(result.timeline) + 1)
+
+    def state_rows(first: int) -> pd.DataFrame:
+        draws = result.draws["states"][..., first : first + _STATES_AT_ONCE]
+        names = [f"x[{first + t}]" for t in range(draws.shape[2])]
+        return _rows(result, "state", names, draws, True)
+
     table = pd.concat(
         [
             _parameter_rows(result) if parameter_rows is None else parameter_rows,
-            _rows(
-                result, "state", [f"x[{t}]" for t in times], result.draws["states"][..., 1:], True
-            ),
+            *on_cores(state_rows, range(1, len(result.timeline) + 1, _STATES_AT_ONCE)),
             _rows(result, "state", [f"x[T+{h}]" for h in steps], x, True),
             _rows(result, "forecast", [f"y[T+{h}]" for h in steps], y, wrapped),
         ]

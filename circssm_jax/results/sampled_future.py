@@ -19,6 +19,7 @@ from circssm_jax.results.forecast import Forecast, check_horizon
 from circssm_jax.results.posterior import Result
 from circssm_jax.results.tables import angle_table
 from circssm_jax.running.batch import call
+from circssm_jax.running.hardware import on_cores
 
 _LEAST_FUTURES = 16_000
 
@@ -33,7 +34,8 @@ def mixture_density(futures: Future, weights: np.ndarray) -> np.ndarray:
     steps, components = futures.variances.shape[2:]
     means = np.reshape(futures.mean, (-1, steps))
     variances = np.reshape(futures.variances, (-1, steps, components))
-    return np.array([grids.mixture(means[:, h], variances[:, h], weights) for h in range(steps)])
+    each = on_cores(lambda h: grids.mixture(means[:, h], variances[:, h], weights), range(steps))
+    return np.array(each)
 
 
 def repeats_for(draws: int, horizon: int) -> int:

@@ -165,13 +165,9 @@ def _run_on_cores(function: Callable, jobs: list[tuple], precision: str) -> list
         with _settings(precision, devices):
             return jax.tree.map(np.asarray, program(*job))
 
-    pool = ThreadPoolExecutor(hardware.cores())
-    try:
-        # The cores are taken, so BLAS threads would only get in each other's way.
-        with one_blas_thread():
-            return list(pool.map(run, jobs))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # The cores are taken, so BLAS threads would only get in each other's way.
+    with one_blas_thread():
+        return hardware.on_cores(run, jobs)
 
 
 def _stack_size(function: Callable, jobs: list[tuple], precision: str) -> int:

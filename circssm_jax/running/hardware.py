@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any
 
@@ -16,6 +17,15 @@ _chosen: ContextVar[tuple[Any, ...] | None] = ContextVar("devices", default=None
 def cores() -> int:
     """How many CPU cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_cores(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`function` of each item, on a thread for each core. It must mostly release the GIL."""
+    pool = ThreadPoolExecutor(cores())
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def find(device: Any, everywhere: bool = False) -> tuple[Any, ...]:

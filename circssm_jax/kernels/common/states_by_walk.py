@@ -43,10 +43,10 @@ def update(key: Array, position: Position, problem: Problem, _: Tuning) -> tuple
     degree = problem.evolution.form.degree
     rounds = 4 if degree == 1 else 2
     segment_key, site_key = jax.random.split(key)
-    shape = jax.random.uniform(segment_key, (2, rounds))
+    shape = jax.random.uniform(segment_key, (2, 1 + rounds))
     lengths = jnp.round(3 * (_LONGEST_SEGMENT / 3) ** shape[0] ** 2).astype(int)
-    turn = jnp.arange(rounds)
-    offsets = jnp.where(turn < 2, turn, (shape[1] * lengths).astype(int))
+    turn = jnp.arange(-1, rounds)
+    offsets = jnp.where(turn < 2, turn % 2, (shape[1] * lengths).astype(int))
     lengths = jnp.where(turn < 2, 2, lengths)
 
     def move(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, None]:
@@ -69,7 +69,9 @@ def update(key: Array, position: Position, problem: Problem, _: Tuning) -> tuple
         kept = jnp.where(jnp.stack([accept, jnp.roll(accept, 1)]), proposed, densities)
         return (jnp.where(accept, proposal, x), kept), None
 
-    start = (position.x, step_log_densities(position.x, every, problem))
-    uniforms = jax.random.uniform(site_key, (rounds, 3, len(position.x) // 2 + 2))
+    # The start is evaluated as a forced first move by nothing, so the density is compiled once.
+    start = (position.x, jnp.zeros((2, len(position.x))))
+    uniforms = jax.random.uniform(site_key, (1 + rounds, 3, len(position.x) // 2 + 2))
+    uniforms = jnp.where(turn[:, None, None] < 0, jnp.array([[0.5], [0], [-1]]), uniforms)
     x = jax.lax.scan(move, start, (lengths, offsets, uniforms))[0][0]
     return position._replace(x=x), {}

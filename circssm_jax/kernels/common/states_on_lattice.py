@@ -79,9 +79,8 @@ def _emission(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> t
     """What the readings weigh each point by, (M, T), and the log of each step's unit."""
     log_emissions = log_emission(lattice.points[:, 1:], every, problem)
     highest = log_emissions.max(axis=0)
-    return (jnp.exp(log_emissions - highest) + density_floor(highest)) * lattice.arcs[
-        :, 1:
-    ], highest
+    densities = jnp.exp(log_emissions - highest) + density_floor(highest)
+    return densities * lattice.arcs[:, 1:], highest
 
 
 def forward(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> Filtered:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from circssm_jax.kernels.metropolis import decide, select
-from circssm_jax.model import solver
+from circssm_jax.model import knots, solver
 from circssm_jax.model.noise import chosen_variance
 from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem
@@ -20,15 +20,15 @@ from circssm_jax.model.regression import (
     Parameters,
     Regression,
     curve_from_paths,
-    gp_basis,
     gp_paths,
     mean_at,
+    time_scale,
 )
 from circssm_jax.model.scales import AMPLITUDE
 
 
 def _white_share(regression: Regression, log_scales: Array) -> Array:
-    return gp_basis(regression, log_scales).white * jnp.exp(-2 * log_scales[AMPLITUDE])
+    return knots.white_share(time_scale(regression, log_scales), regression.form.regular)
 
 
 def chance(regression: Regression) -> Array:
