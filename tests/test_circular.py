@@ -9,7 +9,6 @@ from scipy import stats
 import circssm_jax as cs
 from circssm_jax.circular import elementary, grids, summaries, von_mises, wrapped_normal
 from circssm_jax.circular.angles import TAU, wrap
-from circssm_jax.randomness import light_key
 from tests import reference
 
 angle = st.floats(0, TAU, exclude_max=True)
@@ -63,6 +62,8 @@ def test_the_polynomials(x64):
     angles = np.linspace(-30, 30, 10_001)
     np.testing.assert_allclose(elementary.cos(angles), np.cos(angles), atol=1e-13, rtol=0)
     np.testing.assert_allclose(elementary.sin(angles), np.sin(angles), atol=1e-13, rtol=0)
+    slopes = angles / 30
+    np.testing.assert_allclose(elementary.arctan(slopes), np.arctan(slopes), atol=1e-13, rtol=0)
 
 
 @pytest.mark.parametrize("sd", [1e-3, 0.05, 0.5, 0.999, 1.001, 2, 10, 50])
@@ -101,14 +102,6 @@ def test_von_mises_draws(concentration, x64):
     law = stats.vonmises(max(concentration, 1e-12), np.pi)
     assert stats.kstest(np.asarray(drawn), law.cdf).pvalue > 1e-3
     assert von_mises.log_density(3.1, np.pi, concentration) == pytest.approx(law.logpdf(3.1))
-
-
-def test_light_keys_give_independent_uniform_streams(x64):
-    keys = jax.random.split(light_key(jax.random.key(0)), 20_000)
-    table = np.array(jax.vmap(lambda key: jax.random.uniform(key, (6,)))(keys))
-    assert stats.kstest(table.ravel(), "uniform").pvalue > 1e-3
-    correlations = np.corrcoef(np.hstack([table[1:], table[:-1]]).T) - np.eye(12)
-    assert np.abs(correlations).max() < 4 / np.sqrt(len(table))
 
 
 def test_region_of_two_modes_with_one_on_the_seam():

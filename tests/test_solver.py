@@ -53,10 +53,13 @@ def test_likelihood_and_draws_match_the_dense_solver(times, sigma):
     @jax.jit
     @jax.vmap
     def draw(key):
-        drawn = solver.draw(key, regression, parameters, *solved)
-        return jnp.append(
-            drawn.beta[:3], mean_at(regression.form, curve_of(regression, drawn), inputs)
-        )
+        """A plain draw, and an overrelaxed one that follows it."""
+        first, second = jax.random.split(key)
+        plain = solver.draw(first, regression, parameters, *solved)
+        return [
+            jnp.append(one.beta[:3], mean_at(regression.form, curve_of(regression, one), inputs))
+            for one in (plain, solver.draw(second, regression, plain, *solved, 0.5))
+        ]
 
     white = curve_of(regression, parameters).variances[0, 0] - 0.09
     stacked = np.vstack([np.eye(4)[:3], rows])
@@ -65,6 +68,9 @@ def test_likelihood_and_draws_match_the_dense_solver(times, sigma):
     gain = np.linalg.solve(block, prior[3:][seen]).T
     expected = stacked @ mean + gain @ (outputs - rows @ mean)[seen]
     variance = np.diag(prior - gain @ prior[3:][seen])
-    drawn = np.array(draw(jax.random.split(jax.random.key(1), 4000)))
-    assert np.abs((drawn.mean(0) - expected) / np.sqrt(variance / 4000)).max() < 4.5
-    assert np.abs(drawn.var(0) / variance - 1).max() < 4.5 * np.sqrt(2 / 4000)
+    both = np.array(draw(jax.random.split(jax.random.key(1), 4000)))
+    for drawn in both:
+        assert np.abs((drawn.mean(0) - expected) / np.sqrt(variance / 4000)).max() < 4.5
+        assert np.abs(drawn.var(0) / variance - 1).max() < 4.5 * np.sqrt(2 / 4000)
+    correlation = (both - expected).prod(axis=0).mean(axis=0) / variance
+    assert np.abs(correlation + 0.5).max() < 4.5 * np.sqrt(1.25 / 4000)

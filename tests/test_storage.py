@@ -118,6 +118,15 @@ def test_a_checkpoint_from_warm_up_resumes_but_not_for_other_data(hourly, tmp_pa
     )
 
 
+def test_a_checkpoint_keeps_its_warm_up_unless_the_call_names_another(hourly, tmp_path):
+    path = tmp_path / "checkpoint.nc"
+    first = quick_fit(hourly, checkpoint=path)
+    again = quick_fit(hourly, checkpoint=path, warmup=None)
+    xr.testing.assert_identical(again.posterior, first.posterior)
+    with pytest.raises(cs.InputError, match="settings"):
+        quick_fit(hourly, checkpoint=path, warmup=51)
+
+
 def test_a_killed_run_resumes_to_the_same_draws(tracked, hourly, tmp_path):
     data, out = tmp_path / "wind.csv", tmp_path / "out"
     rows = zip(hourly.times, np.degrees(hourly.angles).round(), strict=True)
