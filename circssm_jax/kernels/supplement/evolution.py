@@ -28,6 +28,7 @@ from circssm_jax.kernels.supplement.state import (
 from circssm_jax.model import scales
 from circssm_jax.model.regression import EVOLUTION
 from circssm_jax.model.scales import AMPLITUDE, NOISE
+from circssm_jax.xla import held
 
 _X0_CONCENTRATION = 3.0
 
@@ -39,9 +40,9 @@ class Rows(NamedTuple):
     variance: Array  # (T + 1,)
 
     def looked_up(self, lookup: Lookup, white: Array) -> Array:
-        """s'A⁻¹v at each step, given L⁻¹v, a vector or a matrix."""
+        """s'A⁻¹v at each step, given L⁻¹v."""
         cos, sin = self.design[:, 2], self.design[:, 3]
-        return (cos * (lookup.cos_rows @ white).T + sin * (lookup.sin_rows @ white).T).T
+        return cos * (lookup.cos_rows @ white) + sin * (lookup.sin_rows @ white)
 
 
 def rows_at(inputs: Array, state: State, setup: Setup) -> Rows:
@@ -97,7 +98,9 @@ def update_beta_g(key: Array, state: State, setup: Setup) -> State:
     regression, lookup, rows = setup.problem.evolution, state.lookup, _rows(state, setup)
     table = solve_triangular(lookup.root, state.table, lower=True)
     sd = jnp.sqrt(rows.variance)
-    predictors = (rows.design - rows.looked_up(lookup, lookup.design)) / sd[:, None]
+    # XLA is several times quicker at four products with a vector than at one with four columns.
+    explained = jnp.stack([rows.looked_up(lookup, column) for column in lookup.design.T], axis=1)
+    predictors = (rows.design - explained) / sd[:, None]
     outputs = (_outputs(state) - rows.looked_up(lookup, table)) / sd
     beta_g = moves.coefficients(
         key,
@@ -166,8 +169,8 @@ def update_table(key: Array, state: State, setup: Setup) -> State:
     white = jax.random.normal(table_key, state.table.shape)
     noise = jnp.sqrt(rows.variance) * jax.random.normal(noise_key, rows.variance.shape)
     drawn = rows.design @ state.beta_g + state.sigma_g * rows.looked_up(lookup, white) + noise
-    cos, sin = state.sigma_g * rows.design[:, 2:].T
-    covariance = rows.variance * np.eye(len(cos))
+    cos, sin = held(state.sigma_g * rows.design[:, 2:].T)
+    covariance = held(rows.variance) * np.eye(len(cos))
     for wave, (with_cos, with_sin) in zip((cos, sin), lookup.products, strict=True):
         covariance += wave[:, None] * (with_cos * cos + with_sin * sin)
     pull = cho_solve((cholesky(covariance), True), _outputs(state) - drawn)

@@ -15,6 +15,7 @@ from circssm_jax.model.channels import Readings
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import EVOLUTION
 from circssm_jax.model.scales import AMPLITUDE, NOISE
+from circssm_jax.xla import held
 
 NUGGET = 1e-6
 """Added to the diagonal of A_f and of the look-up matrix, which are singular to rounding."""
@@ -158,7 +159,8 @@ def correlation(in_time: Array, angles: Array) -> Array:
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a matrix that is symmetric as it stands."""
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # LAPACK reads by columns, so the transpose needs no copy.
+    return jax.lax.linalg.cholesky(held(matrix).T, symmetrize_input=False)
 
 
 def make_lookup(sigma_g: Array, setup: Setup) -> Lookup:

@@ -19,6 +19,7 @@ from jax.scipy.stats import norm
 from circssm_jax import recursions
 from circssm_jax.circular import von_mises
 from circssm_jax.circular.angles import TAU
+from circssm_jax.circular.elementary import inverse_root
 from circssm_jax.kernels.supplement import evolution
 from circssm_jax.kernels.supplement.observation import f_mean
 from circssm_jax.kernels.supplement.state import NUGGET, Setup, State
@@ -56,14 +57,14 @@ def _banded_product(row: Array, matrix: Array, middle: Array, reach: int) -> Arr
 def _visit(reach: int, carry: _Carry, site: _Site) -> tuple[_Carry, tuple[Array, Array]]:
     own = carry.root[site.number]
     old_precision = (own * own).sum()
-    direction = own * jax.lax.rsqrt(old_precision)
+    direction = own * inverse_root(old_precision)
     old_innovation = (direction * carry.white).sum()
 
     covariance = site.in_time * (site.cos * carry.cos + site.sin * carry.sin)
     others = _banded_product(covariance, carry.root, site.number, reach)
     others -= direction * (direction * others).sum()
     variance = 1 + NUGGET - (others * others).sum()
-    scale = jax.lax.rsqrt(variance)
+    scale = inverse_root(variance)
     innovation = (site.residual - (others * carry.white).sum()) * scale
 
     log_ratio = 0.5 * (old_innovation**2 - innovation**2 - jnp.log(variance * old_precision))
