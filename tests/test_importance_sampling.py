@@ -121,7 +121,7 @@ def test_the_papers_algorithm_on_one_mode_far_from_the_seam():
 
 @pytest.mark.slow
 def test_a_broken_block_is_caught(monkeypatch):
-    drop_the_determinant(monkeypatch)
+    drop_the_determinant(monkeypatch, 0.5)  # without all of it, a long chain overflows
     monkeypatch.setattr(batch, "_programs", {})
     monkeypatch.setenv("CIRCSSM_CACHE", "off")
     jax.clear_caches()

@@ -265,10 +265,13 @@ def test_trusting_the_whitened_model_is_caught(monkeypatch):
     assert whitened_z_scores(monkeypatch).max() > LIMIT
 
 
-def drop_the_determinant(monkeypatch):
-    monkeypatch.setattr(
-        solver, "log_marginal", lambda factor: -0.5 * (factor.innovation**2 / factor.variance).sum()
-    )
+def drop_the_determinant(monkeypatch, share=1.0):
+    right = solver.log_marginal
+
+    def wrong(factor):
+        return right(factor) + 0.5 * share * jnp.log(factor.variance).sum()
+
+    monkeypatch.setattr(solver, "log_marginal", wrong)
 
 
 def forget_the_block_ends(monkeypatch):

@@ -43,7 +43,7 @@ def test_one_pass_gives_what_blurring_each_reading_in_turn_would(x64):
     for (level, blur), step in itertools.product(enumerate(blurs), range(4)):
         blurred = problem.blurred(np.where(np.arange(4) == step, blur, 1))
         alone = jax.jit(lattice.log_increments)(position, blurred)
-        assert at_once[level, 1 + step] == pytest.approx(alone[1 + step], abs=1e-9)
+        assert at_once[level, 1 + step] == pytest.approx(float(alone[1 + step]), abs=1e-9)
     assert np.ptp(at_once[:, 2]) > 0.1
 
 
