@@ -9,12 +9,12 @@ import math
 from circssm_jax.model.problem import Problem
 from circssm_jax.running.run import Plan
 
-_SITE_SECONDS = {"anchored": 14e-6, "free": 60e-6}  # one step of one chain's sweep, on one core
-_SWEEPS_TO_CONVERGE = {"anchored": 4 * 1200, "free": 4 * 6000}  # after warm-up, over all chains
+_SITE_SECONDS = {"anchored": 8e-6, "free": 40e-6}  # one step of one chain's sweep, on one core
+_SWEEPS_TO_CONVERGE = {"anchored": 4 * 800, "free": 4 * 6000}  # after warm-up, over all chains
 _COMPILING = 10.0
 
 _OPERATION_SECONDS = 1e-6  # a traced operation in sequence: 8 µs a kernel, which fuses eight
-_OPERATIONS = {"anchored": (32_000, 3400), "free": (53_000, 7300)}  # fixed, and for each doubling
+_OPERATIONS = {"anchored": (24_000, 1800), "free": (51_000, 7400)}  # fixed, and for each doubling
 _SITE_FLOPS = {"anchored": 2.5e5, "free": 6e6}  # for each step and doubling
 _FLOPS = {"float64": 2e11, "float32": 4e12}  # a consumer card's, on small matrices
 
