@@ -79,5 +79,5 @@ def scores(angles, speed, rounding, cut, origins, iterations=ITERATIONS):
         weights = jax.lax.scan(descend, start, jax.random.split(batches, iterations))[0][0]
         return log_scores(weights, inputs[origins - 1], changes[origins - 1], rounding)
 
-    each = np.exp([member(key) for key in jax.random.split(jax.random.key(0), MEMBERS)])
-    return np.where(seen[origins - 1], np.log(each.mean(axis=0)), np.nan)
+    each = np.array([member(key) for key in jax.random.split(jax.random.key(0), MEMBERS)])
+    return np.where(seen[origins - 1], np.logaddexp.reduce(each) - np.log(MEMBERS), np.nan)

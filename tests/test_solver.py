@@ -58,7 +58,7 @@ def test_likelihood_and_draws_match_the_dense_solver(times, sigma):
         plain = solver.draw(first, regression, parameters, *solved)
         return [
             jnp.append(one.beta[:3], mean_at(regression.form, curve_of(regression, one), inputs))
-            for one in (plain, solver.draw(second, regression, plain, *solved, 0.5))
+            for one in (plain, solver.draw(second, regression, plain, *solved, rebound=0.5))
         ]
 
     white = curve_of(regression, parameters).variances[0, 0] - 0.09

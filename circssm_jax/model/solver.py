@@ -120,6 +120,7 @@ def draw(
     parameters: Parameters,
     system: System,
     factor: Factor,
+    *,
     rebound: float = 0.0,
 ) -> Parameters:
     """Draw β and the knots from their conditional, by correcting a draw from the prior.

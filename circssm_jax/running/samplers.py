@@ -71,7 +71,7 @@ class Sampler(Generic[State, Target]):
             return state, {name: rows.at[index].set(draw[name]) for name, rows in carry[1].items()}
 
         shapes = jax.eval_shape(record, first, state)
-        blank = {name: jnp.zeros((CHUNK, *one.shape), one.dtype) for name, one in shapes.items()}
+        blank = jax.tree.map(lambda leaf: jnp.zeros((CHUNK, *leaf.shape), leaf.dtype), shapes)
         return jax.lax.fori_loop(jnp.int32(0), count, keep, (state, blank))
 
 

@@ -54,5 +54,5 @@ def update(
     # The states hold a drift far more tightly than the readings do, so its draw is overrelaxed.
     rebound = _REBOUND if problem.anchored and not moving.any() else 0.0
     parameters = parameters._replace(log_scales=log_scales)
-    drawn = solver.draw(keys[3], regression, parameters, *solved, rebound)
+    drawn = solver.draw(keys[3], regression, parameters, *solved, rebound=rebound)
     return position.replace(slot, drawn), rates
