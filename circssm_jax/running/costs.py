@@ -9,7 +9,8 @@ import math
 from circssm_jax.model.problem import Problem
 from circssm_jax.running.run import Plan
 
-_SITE_SECONDS = {"anchored": 8e-6, "free": 40e-6}  # one step of one chain's sweep, on one core
+_SWEEP_SECONDS = 2e-4  # what one chain's sweep takes on one core, however short the series
+_SITE_SECONDS = {"anchored": 6e-6, "free": 35e-6}  # and what each step adds
 _SWEEPS_TO_CONVERGE = {"anchored": 4 * 800, "free": 4 * 6000}  # after warm-up, over all chains
 _COMPILING = 10.0
 
@@ -34,7 +35,7 @@ def expected_sweeps(problem: Problem, plan: Plan) -> int:
 def cpu_seconds(problem: Problem, plan: Plan, cores: int, series: int = 1) -> float:
     """For this many series like the problem."""
     steps = problem.steps
-    sweep = _SITE_SECONDS[_kind(problem)] * steps * (1 + len(problem.channels)) / 2
+    sweep = _SWEEP_SECONDS + _SITE_SECONDS[_kind(problem)] * steps * (1 + len(problem.channels)) / 2
     if plan.method == "paper":
         sweep = 1e-4 + 4e-8 * steps**2 + 2e-10 * steps**3
     rounds = math.ceil(series * plan.chains / cores)
