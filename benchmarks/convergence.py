@@ -28,7 +28,7 @@ def measure(name, model_name, length, folder, seed=0):
     row = {"series": name, "model": model_name, "length": len(series), "seed": seed}
     row |= {"seconds": seconds, "converged": fitted.converged, "r_hat": table["r_hat"].max()}
     row |= {"ess": table["ess"].min(), "forecast_reliable": fitted.diagnostics.forecast_reliable}
-    row |= {"sweeps": fitted.run.sweeps, "smc": fitted.run.used_smc}
+    row |= {"sweeps": fitted.run.sweeps}
     for scale in model.learned_scales if model_name == "paper" else ():
         values = np.log(fitted.draws[scale])
         error = values.std() / np.sqrt(table.loc[scale, "ess"])

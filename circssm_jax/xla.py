@@ -60,6 +60,18 @@ def marking_loops(wanted: bool = True) -> Iterator[None]:
         _MARKING.reset(token)
 
 
+def _marked(plain: Callable, *arguments: Any, **marks: str) -> Any:
+    """`plain(*arguments)`; under `marking_loops`, as a call that XLA keeps apart."""
+    if not _MARKING.get() or set_xla_metadata is None:
+        return plain(*arguments)
+    with marking_loops(False):  # marks cannot nest
+        outputs = jax.jit(plain)(*arguments)
+    try:
+        return set_xla_metadata(outputs, inlineable="false", **marks)
+    except TypeError:
+        return outputs
+
+
 def small_scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> Any:
     """The outputs of `lax.scan`, with the loop as one CPU kernel under `marking_loops`.
 
@@ -71,16 +83,10 @@ def small_scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> 
     def loop(start: Any, rows: Any) -> Any:
         return jax.lax.scan(step, start, rows, reverse=reverse)[1]
 
-    # XLA removes a loop of one iteration, and marks a tiny enclosing loop; marks cannot nest.
-    short = len(jax.tree.leaves(rows)[0]) < _SHORTEST_MARKED
-    if short or not _MARKING.get() or set_xla_metadata is None:
+    # XLA removes a loop of one iteration, and marks a tiny enclosing loop itself.
+    if len(jax.tree.leaves(rows)[0]) < _SHORTEST_MARKED:
         return loop(start, rows)
-    with marking_loops(False):
-        outputs = jax.jit(loop)(start, rows)
-    try:
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-    except TypeError:
-        return outputs
+    return _marked(loop, start, rows, xla_cpu_small_call="true")
 
 
 def held(value: Array) -> Array:
@@ -88,14 +94,8 @@ def held(value: Array) -> Array:
 
     XLA otherwise copies a long chain of cheap operations into every kernel that reads its end.
     """
-    if not _MARKING.get() or set_xla_metadata is None:
-        return value
-    try:
-        return set_xla_metadata(_unchanged(value), inlineable="false")
-    except TypeError:
-        return value
+    return _marked(_unchanged, value)
 
 
-@jax.jit
 def _unchanged(value: Array) -> Array:
     return value

@@ -20,6 +20,7 @@ from circssm_jax.running.samplers import SAMPLERS
 from circssm_jax.running.seeds import seed_key
 from circssm_jax.running.targets import in_parallel, make_target
 from tests import on_devices, reference
+from tests.conftest import quick_fit
 
 
 def launch(*arguments, **environment):
@@ -72,18 +73,19 @@ def test_a_parallel_chunk_lowers_for_cuda_with_no_host_callback(method, model, p
     )
     key = seed_key(0)
     state = batch.result_shape(sampler.start, (key, target, np.int32(0)), precision)
-    job = (key, state, target, *np.zeros(3, np.int32))
+    job = (key, state, target, np.arange(25, dtype=np.int32))
     chains = jax.tree.map(lambda leaf: np.stack([leaf] * 3), job)
     with jax.enable_x64(precision == "float64"):
-        exported = jax.export.export(jax.jit(jax.vmap(sampler.advance)), platforms=["cuda"])(
-            *chains
-        )
+        exported = jax.export.export(jax.jit(jax.vmap(sampler.scan)), platforms=["cuda"])(*chains)
     text = exported.mlir_module()
     assert "stablehlo.while" in text
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert calls and all(call.startswith("cu") for call in calls), calls
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert precision == "float64" or (products and all("HIGHEST" in line for line in products))
+    with jax.enable_x64(precision == "float64"):
+        traced = str(jax.make_jaxpr(jax.vmap(sampler.scan))(*chains))
+    assert "while[" not in traced or (method == "paper" and "gamma" in traced)
     assert "stablehlo.infeed" not in text and "stablehlo.outfeed" not in text
 
 
@@ -127,6 +129,14 @@ def test_nested_rhat_flags_groups_that_are_stuck_in_different_modes():
     with pytest.warns(cs.ConvergenceWarning):
         fit = cs.fit(on_devices.Y, cs.Model.preset("wind"), "paper", 32, 200, 10, groups=4)
     assert fit.diagnostics.table["r_hat"].max() > 1.2
+
+
+def test_stacked_chains_scan_to_the_draws_that_lone_ones_loop_to(monkeypatch):
+    options = {"chains": 2, "warmup": 30, "draws": 9, "thin": 4}
+    looped = quick_fit(on_devices.Y, on_devices.WALK, **options).posterior["x"]
+    monkeypatch.setattr(batch, "vectorised", lambda: True)
+    scanned = quick_fit(on_devices.Y, on_devices.WALK, **options).posterior["x"]
+    assert summaries.distance(looped, scanned).max() < 1e-6
 
 
 def test_stacks_are_cut_to_the_memory_and_padded_to_few_sizes(monkeypatch):

@@ -1,5 +1,7 @@
 """Posterior means, forecasts and evidence against importance sampling from the prior."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,10 @@ from scipy import stats
 
 import circssm_jax as cs
 from circssm_jax.analysis.mixing import mixing
+from circssm_jax.kernels import sweep
+from circssm_jax.kernels.common import states_on_lattice as lattice
+from circssm_jax.model.problem import pose
+from circssm_jax.model.timeline import lay_out
 from circssm_jax.running import batch, smc
 from tests import reference
 from tests.conftest import quick_fit
@@ -128,3 +134,15 @@ def test_a_broken_block_is_caught(monkeypatch):
     fit = long_fit(SEAM_AND_GAP, LEARNED)
     jax.clear_caches()
     assert z_scores(fit).max() > LIMIT
+
+
+def test_one_pass_gives_what_blurring_each_reading_in_turn_would(x64):
+    model, blurs = cs.Model.paper(sigma_eps=0.05, sigma_f=0.4), np.array([1.0, 4, 1024])
+    problem = pose(model, lay_out(cs.Series(np.array([0.1, 3, np.nan, 2.9])), model))
+    position = jax.jit(sweep.init)(jax.random.key(0), problem).position
+    at_once = jax.jit(lattice.blurred_increments)(position, problem, blurs)
+    for (level, blur), step in itertools.product(enumerate(blurs), range(4)):
+        blurred = problem.blurred(np.where(np.arange(4) == step, blur, 1))
+        alone = jax.jit(lattice.log_increments)(position, blurred)
+        assert at_once[level, 1 + step] == pytest.approx(float(alone[1 + step]), abs=1e-9)
+    assert np.ptp(at_once[:, 2]) > 0.1

@@ -15,7 +15,8 @@ import pytest
 import circssm_jax as cs
 from circssm_jax.data.signals import Signal
 from circssm_jax.kernels import density, sweep
-from circssm_jax.kernels.paper_form import parameters_with_states, path_spectrum, whitening
+from circssm_jax.kernels.paper_form import archive, path_spectrum, short_memory
+from circssm_jax.kernels.paper_form.coordinates import vector_of
 from circssm_jax.kernels.tracking import volatility_path
 from circssm_jax.model import solver
 from circssm_jax.model.problem import pose
@@ -34,7 +35,7 @@ CASES = {
     "paper with trends": (
         cs.Model.preset(
             "simulation",
-            sigma_f=cs.LogNormal(1, 0.7),  # where the GP is often taken for white noise
+            sigma_f=cs.LogNormal(1, 0.7),
             sigma_g=ROUGH_TO_SMOOTH,
             sigma_eps=cs.InverseGamma(6, 1),
             sigma_eta=cs.InverseGamma(6, 1),
@@ -179,11 +180,27 @@ def statistics(position, y, problem):
     return jnp.concatenate(values)
 
 
+def with_archive(key, state, problem):
+    """The state with an archive that is lumpy and beside the point: no step may depend on it."""
+    if state.tuning.archive is None:
+        return state
+    keys = jax.random.split(key, 5)
+    points = jax.lax.map(lambda k: vector_of(sweep.init(k, problem).position, problem), keys[1:])
+    uneven = jax.random.uniform(keys[0], state.tuning.archive.occupancy.shape, jnp.float32) ** 4
+    known = state.tuning.archive._replace(
+        visited=jnp.repeat(points, archive.VISITED // 4, axis=0),
+        root=2 * state.tuning.archive.root,
+        occupancy=uneven,
+    )
+    return state._replace(tuning=state.tuning._replace(archive=known))
+
+
 def z_scores(case, x64=True, step=sweep.step, parallel=False):
     def chain(key, problem):
-        prior_key, state_key, sweep_key = jax.random.split(light_key(key), 3)
+        prior_key, state_key, archive_key, sweep_key = jax.random.split(light_key(key), 4)
         position, y = sample_prior(prior_key, problem)
         state = sweep.init(state_key, problem)._replace(position=position)
+        state = with_archive(archive_key, state, problem)
 
         def alternate(carry, key):
             step_key, reading_key = jax.random.split(key)
@@ -240,29 +257,48 @@ def test_so_does_a_series_longer_than_the_sketch(monkeypatch):
     assert z_scores(CASES["paper without"]).max() < LIMIT
 
 
-def whitened_z_scores(monkeypatch):
-    """The jumps alone, always whitened and with a GP far from white: a sweep would hide a slip."""
+def jump_z_scores(case, parallel=False):
+    """The jumps alone: a sweep would hide a slip."""
 
     def jump(key, state, problem):
-        position, rates = parameters_with_states.update(
-            key, state.position, problem, state.tuning, may_whiten=True
-        )
-        return state._replace(position=position), rates
+        return sweep.blocks_for(problem)[0](key, state, problem)
 
-    monkeypatch.setattr(whitening, "chance", lambda regression: 1.0)
-    model = cs.Model.preset("whale", sigma_f=cs.LogNormal(0.6, 0.2), sigma_eps=0.15)
-    return z_scores((model, np.arange(7)), step=jump)
+    return z_scores(case, step=jump, parallel=parallel)
+
+
+ROUNDED_AND_HEAVY = dataclasses.replace(
+    cs.Model.paper(sigma_f=ROUGH_TO_SMOOTH, rounding=0.4).with_scales(tails_eps=1.5),
+    volatility=cs.Volatility(),
+)
+JUMPING = {
+    "default": (cs.Model.paper(), np.arange(20)),
+    "whale": (cs.Model.preset("whale", sigma_f=cs.LogNormal(0.6, 0.2)), np.arange(7)),
+    "rounded, heavy and uneven": (ROUNDED_AND_HEAVY, UNEVEN[:7]),
+}
 
 
 @pytest.mark.slow
-def test_jumps_under_the_whitened_model_keep_it_too(monkeypatch):
-    assert whitened_z_scores(monkeypatch).max() < LIMIT
+@pytest.mark.parametrize("case", JUMPING)
+def test_the_jumps_between_windings_keep_it_alone(case):
+    assert jump_z_scores(JUMPING[case]).max() < LIMIT
 
 
 @pytest.mark.slow
-def test_trusting_the_whitened_model_is_caught(monkeypatch):
-    monkeypatch.setattr(whitening, "decide", lambda *_: (1, 1.0))
-    assert whitened_z_scores(monkeypatch).max() > LIMIT
+def test_so_do_they_in_the_parallel_form():
+    assert jump_z_scores((cs.Model.paper(), np.arange(5)), parallel=True).max() < LIMIT
+
+
+@pytest.mark.slow
+def test_so_do_they_when_the_filters_stand_in_is_poor(monkeypatch):
+    monkeypatch.setattr(short_memory, "_DAMPING", 6 * short_memory._DAMPING)
+    assert jump_z_scores((cs.Model.paper(), np.arange(7))).max() < LIMIT
+
+
+@pytest.mark.slow
+def test_a_jump_that_forgets_its_proposal_density_is_caught(monkeypatch):
+    propose = archive.propose
+    monkeypatch.setattr(archive, "propose", lambda *given: (propose(*given)[0], 0.0))
+    assert jump_z_scores((cs.Model.paper(), np.arange(7))).max() > LIMIT
 
 
 def drop_the_determinant(monkeypatch, share=1.0):

@@ -8,6 +8,7 @@ from scipy import stats
 
 import circssm_jax as cs
 from circssm_jax.kernels.supplement import evolution, moves, observation, states, sweep
+from circssm_jax.kernels.supplement.state import Band
 from circssm_jax.model.scales import AMPLITUDE, NOISE
 from circssm_jax.model.timeline import lay_out
 from circssm_jax.running.targets import make_target
@@ -200,3 +201,18 @@ def test_a_smooth_look_up_table_pins_what_it_predicts():
         rhat[sigma_g], held[sigma_g] = cs.mixing(traces[:, 500:, -1])[0], first_g.mean()
         assert (beta_g[:, :2].max() < 0.001) == (sigma_g < 1)
     assert held[0.3] < 0.01 * held[2.0] and rhat[0.3] > 1.5 and rhat[2.0] < 1.1
+
+
+@pytest.mark.parametrize("sigma_f", [0.95, 1.15])
+def test_the_band_gives_the_sweeps_that_dense_algebra_does(sigma_f):
+    model = cs.Model.preset("whale", sigma_f=sigma_f)
+    setup = make_target(model, lay_out(cs.simulate("study", 20).series, model), 0, "paper")
+    setup, step = jax.tree.map(jnp.asarray, setup), jax.jit(sweep.step)
+    dense = setup._replace(band=Band(21))
+    assert setup.banded and not dense.banded
+    start = one = other = jax.jit(sweep.init)(jax.random.key(0), dense)
+    for key in jax.random.split(jax.random.key(1), 10):
+        one, other = step(key, one, setup)[0], step(key, other, dense)[0]
+    assert np.mean(one.x != start.x) > 0.5
+    for name in ("x", "f", "f_root"):
+        np.testing.assert_allclose(getattr(one, name), getattr(other, name), atol=1e-7)

@@ -22,7 +22,8 @@ UNEVEN = np.cumsum(np.append(1, np.random.default_rng(0).uniform(0.1, 1.4, 59)))
 def test_knots_reproduce_the_kernel_at_every_time_scale(times):
     regular = times is EVEN
     for time_scale in np.geomspace(0.02, 500, 60):
-        index, weight, white = jax.jit(knots.basis, static_argnums=2)(times, time_scale, regular)
+        index, weight = jax.jit(knots.basis, static_argnums=2)(times, time_scale, regular)
+        white = knots.white_share(time_scale, regular)
         loading = np.zeros((len(times), knots.knot_count(len(times), regular)))
         np.put_along_axis(loading, np.asarray(index), np.asarray(weight), axis=1)
         exact = np.exp(-0.5 * (np.subtract.outer(times, times) / time_scale) ** 2)

@@ -15,9 +15,6 @@ from scipy import fft, special
 from circssm_jax.circular.angles import signed
 from circssm_jax.errors import InputError, whole_number
 
-MAX_RHAT = 1.01
-MIN_ESS = 400
-
 _BATCH_VALUES = 1_000_000
 
 

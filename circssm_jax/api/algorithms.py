@@ -161,7 +161,7 @@ def algorithm(
         key = jax.random.key(0) if rng_key is None else rng_key
         if isinstance(position, ChainState):
             return position
-        x = None
+        x = position.x if isinstance(position, Position) and method == "auto" else None
         if not isinstance(position, Position | None):
             x = _first_states(position, timeline, problem_in(target).steps)
         state = sampler.init(key, _on_device(target, method), jnp.int32(warmup), x)

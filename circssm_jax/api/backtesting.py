@@ -71,7 +71,7 @@ def backtest(
     problem = pose(model, timeline.part(0, train))
     plan = make_plan(
         problem, chains=chains, warmup=warmup, draws=whole_number("draws", draws), seed=seed
-    )._replace(may_use_smc=False)
+    )
     check_memory(plan, [problem] * min(len(starts), 64))
     with progress_bar(progress, "backtesting") as show:
         return run_backtest(data, model, timeline, starts, train, horizon, plan, show)

@@ -12,7 +12,7 @@ from circssm_jax.analysis.forecasting import prepare_futures
 from circssm_jax.api.progress import duration, progress_bar, say
 from circssm_jax.errors import ConvergenceWarning, InputError, warn
 from circssm_jax.results import storage
-from circssm_jax.results.diagnostics import checked_future, health
+from circssm_jax.results.diagnostics import checked_future, health, of_run
 from circssm_jax.results.posterior import Result
 from circssm_jax.running import costs, hardware
 from circssm_jax.running.run import Run
@@ -82,7 +82,6 @@ def drive(
         chunks = advance(
             runs,
             judge=judge,
-            report_smc=lambda share: show(share, "searching for modes"),
             while_compiling=lambda: prepare_futures(
                 checked_future(results[0]), runs[0].plan.precision
             ),
@@ -103,5 +102,7 @@ def drive(
     done = [replace(result, run=run) for result, run in zip(results, runs, strict=True)]
     for index, (judged, diagnostics) in verdicts.items():
         if diagnostics and judged is runs[index].chunks:
-            vars(done[index])["diagnostics"] = diagnostics  # what the cached property would find
+            # What the cached property would find.
+            found = of_run(runs[index], diagnostics.table, diagnostics.sharpness)
+            vars(done[index])["diagnostics"] = found
     return done

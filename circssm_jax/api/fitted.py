@@ -20,9 +20,10 @@ from circssm_jax.circular.angles import TAU, signed
 from circssm_jax.errors import ConvergenceWarning, InputError, warn, whole_number
 from circssm_jax.evaluation.leave_one_out import LeaveOneOut, leave_one_out
 from circssm_jax.evaluation.pointwise import log_likelihoods
+from circssm_jax.kernels.sweep import jumps
 from circssm_jax.model.channels import as_read, steps_of, typical_reading
 from circssm_jax.model.specification import channel_label
-from circssm_jax.results import arviz_bridge, storage, tables
+from circssm_jax.results import arviz_bridge, mode_table, storage, tables
 from circssm_jax.results.diagnostics import Diagnostics, diagnose, summary_table
 from circssm_jax.results.estimate import Estimate, Offsets
 from circssm_jax.results.files import check_writable, printable
@@ -78,6 +79,19 @@ class Fit(Result, Estimate):
     def summary(self) -> pd.DataFrame:
         """Mean, sd, central 95% interval, R-hat and ESS of each parameter, in the series' units."""
         return summary_table(self, self.diagnostics)
+
+    @cached_property
+    def _modes(self) -> pd.DataFrame:
+        return mode_table.mode_table(self)
+
+    def modes(self) -> pd.DataFrame:
+        """The posterior's separate modes, such as two ways to wind through a sudden turn.
+
+        Each has its `weight` with a Monte Carlo `error`, how it `differs` from the heaviest, and
+        its median of each parameter in the series' units. Rows are counted from 0. The weights
+        hold only if the fit has converged.
+        """
+        return self._modes.copy()
 
     def forecast(
         self, horizon: int = 6, *, covariates: Any = None, seed: int = 0, channel: str | None = None
@@ -202,16 +216,16 @@ class Fit(Result, Estimate):
         """A new fit that carries this one's chains on, by `draws` more draws a chain.
 
         With no number, an unfinished run is completed, an open-ended one that has not converged
-        gets a fresh budget, and any other doubles its draws. `checkpoint` is overwritten.
+        gets a fresh budget and does not give up early, and any other doubles its draws.
+        `checkpoint` is overwritten.
         """
         run, plan = self.run, self.run.plan
         if draws is not None or run.finished:
             if draws is None and plan.draws is None and not self.converged:
-                plan = plan._replace(max_sweeps=run.sweeps + MAX_SWEEPS)
+                plan = plan._replace(max_sweeps=run.sweeps + MAX_SWEEPS, patient=True)
             else:
                 more = run.kept if draws is None else whole_number("draws", draws)
                 plan = plan._replace(draws=run.kept + more)
-            plan = plan._replace(may_use_smc=False)
             run = replace(run, plan=plan, goal=plan.draws or run.kept, finished=False)
         check_memory(plan, [run.problem])
         path = None if checkpoint is None else Path(checkpoint)
@@ -226,13 +240,16 @@ class Fit(Result, Estimate):
         run = self.run
         return (
             f"Fit of {self.series.name}: {len(self.series)} rows, {run.plan.chains} chains x "
-            f"{run.kept} draws, method {run.plan.method!r}{' with SMC starts' * run.used_smc}, "
+            f"{run.kept} draws, method {run.plan.method!r}, "
             f"on the {run.plan.device.upper()}{', parallel in time' * run.plan.parallel_in_time}"
         )
 
     def verdict(self) -> str:
         """What was run and where, and whether it can be trusted, in words."""
-        return f"{self._heading()}\n{self.diagnostics}"
+        lines = [self._heading(), str(self.diagnostics)]
+        if jumps(self.run.problem):
+            lines += mode_table.in_words(self._modes, self.converged)
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         if not self.run.kept:

@@ -130,7 +130,6 @@ def fit_many(
         if not 0 < common <= len(posed[index].timeline) * _PADDING_RATIO:
             common = padded_length(len(posed[index].timeline))
         own = plan._replace(seed=derived_seed(plan.seed, Stream.SERIES, index))
-        own = own._replace(may_use_smc=own.may_use_smc and not posed[index].model.channels)
         begun[index] = _begin(posed[index], own, common)
     check_memory(plan, [one.run.problem for one in begun.values()])
     with hardware.using(devices):

@@ -9,6 +9,7 @@ import numpy as np
 from circssm_jax import limits
 from circssm_jax.data.series import Series
 from circssm_jax.errors import InputError, one_of, whole_number
+from circssm_jax.kernels.sweep import jumps
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.scales import NOISE
 from circssm_jax.model.specification import Model, as_model
@@ -24,9 +25,9 @@ MAX_SWEEPS = 40_000
 
 _MOST_SWEEPS = 1_000_000_000  # sweeps are numbered in 32 bits
 _WARMUP = {"auto": 400, "paper": 2000}
+_JUMPING_WARMUP = 240  # eight climbs a chain; the rarest heavy mode seen took 16 to find
 _TRACKING_WARMUP = 150  # where the states start beside the only readings, and few scales must move
 _PAPER_DRAWS, _PAPER_THIN = 1000, 4
-_SHORTEST_WARMUP_WITH_SMC = 200
 _LONG_SERIES = 2000
 _GROUPS, _IN_GROUP, _MOST_CHAINS = 8, 16, 1024
 _CHAIN_BYTES_A_STEP = 60_000  # the parallel Kalman filter holds a dozen 24 × 24 matrices a step
@@ -79,6 +80,7 @@ def make_plan(
         tracks = problem.anchored and problem.lone_angle and not problem.learned[:, 1:].any()
         quick = tracks and problem.steps <= _LONG_SERIES and not groups
         warmup = _TRACKING_WARMUP if quick else _WARMUP[method]
+        warmup = _JUMPING_WARMUP if method == "auto" and jumps(problem) else warmup
     warmup = whole_number("warmup", warmup, least=0)
     if draws is None and method == "paper":  # waiting for it to converge would be in vain
         draws, thin = _PAPER_DRAWS, _PAPER_THIN if thin is None else thin
@@ -91,10 +93,6 @@ def make_plan(
         seed=whole_number("seed", seed, least=0),
         precision=precision,
         max_sweeps=MAX_SWEEPS if max_sweeps is None else whole_number("max_sweeps", max_sweeps),
-        may_use_smc=method == "auto"
-        and problem.lone_angle is not None
-        and not problem.anchored
-        and warmup >= _SHORTEST_WARMUP_WITH_SMC,
         most_batches=6 if problem.steps <= _LONG_SERIES else 4,
         groups=groups,
     )

@@ -9,6 +9,7 @@ from jax.scipy.special import i0e
 
 from circssm_jax.circular.angles import TAU, wrap
 from circssm_jax.circular.elementary import cos, sin
+from circssm_jax.xla import held
 
 
 def log_density(angle: Array, mean: Array | float, concentration: Array | float) -> Array:
@@ -41,5 +42,8 @@ def sample(
     arc = math.pi * (position - 0.5)
     half_tangent = sin(arc) / cos(arc) * jnp.sqrt(excess / (excess + 2))
     score = kappa * (excess + 2 * half_tangent**2 / (1 + half_tangent**2))
-    first = (height <= score * jnp.exp(1 - score)).argmax(axis=0)
+    accepted, order = held(height <= score * jnp.exp(1 - score)), jnp.arange(attempts, dtype="i")
+    first = (
+        jnp.where(accepted, order.reshape(-1, *[1] * len(shape)), attempts).min(axis=0) % attempts
+    )
     return wrap(mean + 2 * jnp.arctan(jnp.take_along_axis(half_tangent, first[None], 0)[0]))

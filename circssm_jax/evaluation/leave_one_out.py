@@ -97,7 +97,6 @@ def _refit_without(result: Result, step: int) -> Run:
         draws=600 // len(states),
         thin=2,
         seed=seed,
-        may_use_smc=False,
         groups=0,
     )
     return new_run(plan, target, states)

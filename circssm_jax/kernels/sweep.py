@@ -18,7 +18,13 @@ from circssm_jax.kernels.common import (
     states_on_lattice,
 )
 from circssm_jax.kernels.density import Rates
-from circssm_jax.kernels.paper_form import parameters_with_states, path_with_scales, reflection
+from circssm_jax.kernels.paper_form import (
+    archive,
+    parameters_with_states,
+    path_with_scales,
+    reflection,
+)
+from circssm_jax.kernels.paper_form.coordinates import vector_of
 from circssm_jax.kernels.tracking import scales_with_states, volatility_path
 from circssm_jax.kernels.tuning import Tuning, adapt, initial_tuning
 from circssm_jax.model import volatility
@@ -46,8 +52,16 @@ class Info(NamedTuple):
     acceptance: Rates
 
 
+def jumps(problem: Problem) -> bool:
+    """Whether the readings leave the state's winding open, so that the sweep must jump."""
+    return not (problem.anchored or (problem.evolution.form.degree and not problem.lone_angle))
+
+
 def init(key: Array, problem: Problem, warmup: Array | int = 0, x: Array | None = None) -> State:
-    """Start from the prior of the parameters, with the states scattered where `x` is NaN."""
+    """Start from the prior of the parameters, with the states scattered where `x` is NaN.
+
+    Only a chain that is given no `x` searches for modes.
+    """
     keys = jax.random.split(light_key(key), 4)
     states = states_on_lattice.scatter(keys[0], problem)
     position = Position.of(
@@ -56,6 +70,10 @@ def init(key: Array, problem: Problem, warmup: Array | int = 0, x: Array | None 
         volatility.sample(keys[3], problem),
     )
     tuning = initial_tuning(position.log_scales.ravel(), problem)
+    if jumps(problem):
+        search = archive.search_sweeps(warmup) if x is None else 0
+        first = archive.initial(vector_of(position, problem), problem, search)
+        tuning = tuning._replace(archive=first)
     return State(position, tuning, jnp.int32(0), jnp.int32(warmup))
 
 
@@ -85,15 +103,10 @@ def _needed(problem: Problem) -> Iterator[Block]:
     # A free slope spreads the states round the circle, where no reshaped copy resembles them.
     reshapes = bool(unknown_frame and not evolution.trend)
 
-    if problem.anchored or (evolution.degree and not lone):
-        yield _block("states", (0,), states_on_lattice.update)
+    if jumps(problem):
+        yield _block("parameters_with_states", (0,), parameters_with_states.update)
     else:
-        # Reshaping the path moves the knots and scales much further, and at less cost.
-        options = {
-            "may_whiten": bool(lone and lone.gp and evolution.trend),
-            "without_knots": reshapes,
-        }
-        yield _block("parameters_with_states", (0,), parameters_with_states.update, **options)
+        yield _block("states", (0,), states_on_lattice.update)
     yield _block("state_walk", (1,), states_by_walk.update)
     if problem.anchored and 0 < noises.sum() <= _MOST_CARRIED >= len(problem.channels):
         yield _block("scales_with_states", (2, 2), scales_with_states.update)
@@ -133,4 +146,9 @@ def step(
     x = jnp.where(jnp.append(True, problem.active), state.position.x, beyond)
     gain = jnp.where(state.sweeps < state.warmup, (state.sweeps + 10.0) ** -0.6, 0)
     tuning = adapt(state.tuning, state.position.log_scales.ravel(), rates, gain)
+    height = rates.pop("log_posterior", None)
+    if tuning.archive and height is not None:
+        job = (jax.random.split(key, 11)[10], tuning.archive, state.position, height, state.sweeps)
+        learned = jax.lax.cond(gain > 0, lambda: archive.learn(*job, problem), lambda: job[1])
+        tuning = tuning._replace(archive=learned)
     return State(state.position._replace(x=x), tuning, state.sweeps + 1, state.warmup), Info(rates)

@@ -7,19 +7,21 @@ import numpy as np
 from jax import Array
 
 from circssm_jax import randomness
+from circssm_jax.kernels.paper_form.archive import Archive
 from circssm_jax.model.problem import Problem
 
 # The target acceptance rate of each move: those made for each equation, and the others.
 _OWN_TARGETS = {"noise": 0.35, "paths": 0.33}
-_SHARED_TARGETS = {"transport": 0.28, "marginal": 0.28, "shift": 0.4, "stretch": 0.4}
+_SHARED_TARGETS = {"transport": 0.28, "shift": 0.4, "stretch": 0.4}
 
 
 class Tuning(NamedTuple):
-    """A step size for each move, and running moments of the log scales."""
+    """A step size for each move, running moments of the log scales, and where the modes are."""
 
     log_steps: dict[str, Array]
     mean: Array  # four for each equation in turn
     root: Array  # the Cholesky factor of their covariance
+    archive: Archive | None = None  # for models whose sweep jumps between windings
 
 
 def tuned_moves(problem: Problem) -> list[str]:
@@ -54,6 +56,5 @@ def adapt(tuning: Tuning, log_scales: Array, rates: dict[str, Array], gain: Arra
     sample = jnp.outer(deviation, deviation) * (0.85 + 0.15 * identity) + 1e-6 * identity
     earlier = jnp.matmul((1 - weight) * tuning.root, tuning.root.T, precision="highest")
     root = jnp.linalg.cholesky(earlier + weight * sample)
-    return Tuning(
-        log_steps, tuning.mean + weight * deviation, jnp.where(gain > 0, root, tuning.root)
-    )
+    root = jnp.where(gain > 0, root, tuning.root)
+    return Tuning(log_steps, tuning.mean + weight * deviation, root, tuning.archive)

@@ -28,14 +28,18 @@ _CYCLE = (_SLOTS - _SLOTS[:, None]) % WINDOW  # each slot's place in turn, at on
 
 
 class Basis(NamedTuple):
-    """path(t) = Σ_slot weight[t, slot] · knots[knot[t, slot]], plus white noise.
+    """path(t) = Σ_slot weight[t, slot] · knots[knot[t, slot]], plus the `white_share`.
 
     Knot j keeps the slot `j % WINDOW` for as long as it is in the window.
     """
 
     knot: Array  # (T, WINDOW)
     weight: Array  # (T, WINDOW)
-    white: Array  # the share of the unit variance that is white
+
+
+def _is_rough(time_scale: Array, regular: bool) -> Array:
+    """Whether knots would outnumber the steps."""
+    return regular & (_SPACING * time_scale < 1)
 
 
 def knot_count(steps: int, regular: bool) -> int:
@@ -46,9 +50,8 @@ def knot_count(steps: int, regular: bool) -> int:
 @functools.partial(jax.jit, static_argnames=("regular", "learned"))
 def basis(times: Array, time_scale: Array, regular: bool, learned: bool = False) -> Basis:
     """The unit-variance basis at `times`, which are whole numbers a step apart if `regular`."""
-    spacing = _SPACING * time_scale
-    rough = regular & (spacing < 1)
-    position = times / jnp.where(rough, 1, spacing)
+    rough = _is_rough(time_scale, regular)
+    position = times / jnp.where(rough, 1, _SPACING * time_scale)
     whole = jnp.floor(position)
     if regular:
         first = (whole - whole[0]).astype(jnp.int32)[:, None]
@@ -66,7 +69,7 @@ def basis(times: Array, time_scale: Array, regular: bool, learned: bool = False)
 
     # A fixed basis is the same in every block, and XLA shares it only if there is no branch.
     weight = jax.lax.cond(rough, taps, bumps) if learned else jnp.where(rough, taps(), bumps())
-    return Basis(first + place, weight, white_share(time_scale, regular))
+    return Basis(first + place, weight)
 
 
 def _rough_correlation(time_scale: Array) -> Array:
@@ -77,7 +80,7 @@ def _rough_correlation(time_scale: Array) -> Array:
 def white_share(time_scale: Array, regular: bool) -> Array:
     """The share of the variance that is split off: a rough process's lowest spectral value."""
     lowest = 1 + 2 * (_rough_correlation(time_scale) * (-1.0) ** _LAGS).sum()
-    return jnp.where(regular & (_SPACING * time_scale < 1), jnp.maximum(lowest, 0), 0)
+    return jnp.where(_is_rough(time_scale, regular), jnp.maximum(lowest, 0), 0)
 
 
 def _rough_taps(time_scale: Array) -> Array:

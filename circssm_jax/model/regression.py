@@ -209,8 +209,8 @@ def gp_basis(regression: Regression, log_scales: Array) -> knots.Basis:
     amplitude, scale = jnp.exp(log_scales[AMPLITUDE]), time_scale(regression, log_scales)
     form = regression.form
     learned = form.learned[AMPLITUDE if form.tied else TIME_SCALE]
-    index, weight, white = knots.basis(regression.times, scale, form.regular, learned)
-    return knots.Basis(index, amplitude * weight, amplitude**2 * white)
+    index, weight = knots.basis(regression.times, scale, form.regular, learned)
+    return knots.Basis(index, amplitude * weight)
 
 
 def noise_variances(regression: Regression, log_scales: Array) -> Array:

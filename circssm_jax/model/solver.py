@@ -72,7 +72,7 @@ def _system(
     carriers, sizes = regression.carriers.argmax(axis=1), regression.features * regression.beta_sd
     kept, index = jnp.ones_like(sizes), jnp.zeros((len(inputs), 0), jnp.int32)
     if regression.form.gp:
-        index, weight, _ = gp_basis(regression, log_scales)
+        index, weight = gp_basis(regression, log_scales)
         slots = np.append(np.full(len(carriers), -1), np.tile(np.arange(knots.WINDOW), 2))
         carriers = np.append(carriers, np.repeat([1, 2], knots.WINDOW))
         sizes = _spread(sizes, np.arange(len(slots))) + _spread(weight, slots)

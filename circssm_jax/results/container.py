@@ -19,7 +19,7 @@ from circssm_jax.errors import InputError
 from circssm_jax.results.files import atomically
 from circssm_jax.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Opened = TypeVar("Opened")
 
@@ -66,7 +66,13 @@ def _from_format_1(stored: Stored) -> None:
             sampler[new + name.removeprefix(old)] = sampler.pop(name)
 
 
-_MIGRATIONS: dict[int, Callable[[Stored], None]] = {1: _from_format_1}
+def _from_format_2(stored: Stored) -> None:
+    """Format 2 noted whether a fit's chains had started from SMC."""
+    if stored.kind == "fit":
+        del stored.header["plan"]["may_use_smc"], stored.header["progress"]["used_smc"]
+
+
+_MIGRATIONS: dict[int, Callable[[Stored], None]] = {1: _from_format_1, 2: _from_format_2}
 """Each brings a file's content from its format to the next."""
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from circssm_jax.analysis.forecasting import simulate_futures
-from circssm_jax.analysis.mixing import MAX_RHAT, MIN_ESS, mixing, tail_ess
+from circssm_jax.analysis.mixing import mixing, tail_ess
 from circssm_jax.circular.summaries import resultant
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.specification import scale_names
@@ -18,7 +18,8 @@ from circssm_jax.results.meanings import meanings_of
 from circssm_jax.results.posterior import Result
 from circssm_jax.results.tables import angle_row
 from circssm_jax.running.hardware import on_cores
-from circssm_jax.running.runner import Health
+from circssm_jax.running.run import MAX_RHAT, MIN_ESS, Run
+from circssm_jax.running.runner import Health, sweeps_if_hopeless
 
 HORIZON = 6
 """How many steps of the forecast are diagnosed."""
@@ -90,6 +91,12 @@ def _failing(table: pd.DataFrame) -> pd.DataFrame:
     return table[~((table["r_hat"] <= MAX_RHAT) & (table["ess"] >= MIN_ESS))]
 
 
+def shortfall(table: pd.DataFrame) -> float:
+    """How many times the draws that the worst row needs. R-hat² - 1 falls as one over those."""
+    by_rhat = (table["r_hat"].max() ** 2 - 1) / (MAX_RHAT**2 - 1)
+    return float(max(by_rhat, MIN_ESS / max(table["ess"].min(), 1)))
+
+
 def _list_worst(table: pd.DataFrame) -> str:
     worst = table.sort_values(["r_hat", "ess"], ascending=[False, True]).head(4)
     listed = [
@@ -108,6 +115,7 @@ class Diagnostics:
         chains: how many independent chains were compared.
         method: the sampler.
         groups: if not 0, R-hat is nested, over this many groups of chains.
+        needed_sweeps: if not 0, the run stopped early because it seemed to need so many.
     """
 
     table: pd.DataFrame
@@ -115,6 +123,7 @@ class Diagnostics:
     chains: int
     method: str
     groups: int = 0
+    needed_sweeps: float = 0
 
     @property
     def failing(self) -> pd.DataFrame:
@@ -161,6 +170,14 @@ class Diagnostics:
     def _advice(self) -> str:
         if self.chains == 1:
             return "Run two or more chains."
+        if self.needed_sweeps:
+            rounded = float(f"{self.needed_sweeps:.1g}")
+            need = f"about {rounded:,.0f}" if rounded < np.inf else "endless"
+            return (
+                f"It stopped early: at this rate each chain needs {need} sweeps, far over "
+                "max_sweeps. Fit a shorter range, fix some sigmas or tighten the priors, or use "
+                "Model.tracking(); or let fit.extend() (--resume) spend a whole budget."
+            )
         if self.method == "paper":
             return (
                 "The paper's algorithm keeps the winding that it starts in, and with a smooth "
@@ -195,7 +212,13 @@ def diagnose(result: Result, parameter_rows: pd.DataFrame | None = None) -> Diag
         ]
     )
     sharpness = float(np.abs(resultant((y if wrapped else x)[..., 0])))
-    return Diagnostics(table, sharpness, len(y), plan.method, plan.groups)
+    return of_run(result.run, table, sharpness)
+
+
+def of_run(run: Run, table: pd.DataFrame, sharpness: float) -> Diagnostics:
+    """The diagnostics with this table."""
+    plan, needed = run.plan, run.finished and sweeps_if_hopeless(run, shortfall(table))
+    return Diagnostics(table, sharpness, plan.chains, plan.method, plan.groups, needed)
 
 
 def health(result: Result) -> tuple[Health, Diagnostics | None]:
@@ -204,7 +227,7 @@ def health(result: Result) -> tuple[Health, Diagnostics | None]:
     if _failing(table).empty:
         whole = diagnose(result, table)
         table = whole.table
-    return Health(_failing(table).empty, float(table["r_hat"].max())), whole
+    return Health(_failing(table).empty, shortfall(table)), whole
 
 
 def summary_table(result: Result, diagnostics: Diagnostics) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from circssm_jax.kernels import sweep
+from circssm_jax.kernels.paper_form.archive import Archive
 from circssm_jax.kernels.supplement import state as supplement
 from circssm_jax.kernels.tuning import Tuning, tuned_moves
 from circssm_jax.model.position import Position
@@ -17,6 +18,10 @@ from circssm_jax.running.targets import ChainState, Target
 
 # Stored name to field.
 _PARAMETERS = {"beta": "beta", "knots": "knots", "log_scales": "log_scales"}
+_ARCHIVE = {
+    f"archive.{name}": name
+    for name in ("visited", "summits", "heights", "root", "occupancy", "search", "phase")
+}
 _PAPER = {
     "beta_f": "beta_f",
     "beta_g": "beta_g",
@@ -62,6 +67,7 @@ def to_arrays(state: ChainState, target: Target) -> dict[str, Any]:
         arrays |= _taken(own, _PARAMETERS, f"{regression.form.label}.")
     arrays |= {f"log_step.{move}": value for move, value in tuning.log_steps.items()}
     arrays |= {"scale_mean": tuning.mean, "scale_root": tuning.root}
+    arrays |= _taken(tuning.archive, _ARCHIVE) if tuning.archive else {}
     arrays |= {"sweeps": state.sweeps, "warmup": state.warmup}
     return {name: values for name, values in arrays.items() if np.size(values)}
 
@@ -76,9 +82,10 @@ def from_arrays(stored: Mapping[str, Any], target: Target) -> ChainState:
     stored = {**empty, **stored} | ({} if target.volatile else {"volatility": np.zeros(0, kind)})
     parameters = [Parameters(**_given(stored, _PARAMETERS, f"{form.label}.")) for form in forms]
     log_steps = {move: stored[f"log_step.{move}"] for move in tuned_moves(target)}
+    archive = Archive(**_given(stored, _ARCHIVE)) if "archive.root" in stored else None
     return sweep.State(
         Position.of(stored["x"], parameters, stored["volatility"]),
-        Tuning(log_steps, stored["scale_mean"], stored["scale_root"]),
+        Tuning(log_steps, stored["scale_mean"], stored["scale_root"], archive),
         stored["sweeps"],
         stored["warmup"],
     )

@@ -12,12 +12,13 @@ from circssm_jax.model.problem import pad, rounding_width
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline, lay_out
 from circssm_jax.results import container, layout
-from circssm_jax.results.diagnostics import Diagnostics
+from circssm_jax.results.diagnostics import Diagnostics, of_run
 from circssm_jax.results.posterior import SAMPLE, Result
+from circssm_jax.running import pooling
 from circssm_jax.running.run import Draws, Plan, Run
 from circssm_jax.running.targets import in_parallel, make_target
 
-_PROGRESS = ("sweeps", "thin", "goal", "used_smc", "finished")
+_PROGRESS = ("sweeps", "thin", "goal", "finished")
 _CHECKS = ("r_hat", "ess", "tail_ess")
 _LATENT = {"paths": ("step", "wave"), "window": ("knot", "wave"), "volatility": ("step",)}
 
@@ -76,16 +77,13 @@ def rebuild(stored: container.Stored) -> tuple[Result, Diagnostics | None]:
         for chain in range(plan.chains)
     ]
     chunks = (_draws(stored, model, timeline),) if "posterior" in stored.groups else ()
-    result = Result(
-        series, model, timeline, Run(plan, target, states, chunks, **header["progress"])
-    )
+    run = pooling.with_archive(Run(plan, target, states, chunks, **header["progress"]))
+    result = Result(series, model, timeline, run)
     if "diagnostics" not in header:
         return result, None
     table = pd.DataFrame({"group": header["diagnostics"]["group"]})
     table = table.assign(**{name: stored.groups["diagnostics"][name] for name in _CHECKS})
-    return result, Diagnostics(
-        table, header["diagnostics"]["sharpness"], plan.chains, plan.method, plan.groups
-    )
+    return result, of_run(run, table, header["diagnostics"]["sharpness"])
 
 
 def _draws(stored: container.Stored, model: Model, timeline: Timeline) -> Draws:

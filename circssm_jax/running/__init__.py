@@ -1,1 +1,1 @@
-"""The machinery that runs kernels: devices, seeds, chunks, restarts and when to stop."""
+"""The machinery that runs kernels: devices, seeds, chunks, pooling and when to stop."""

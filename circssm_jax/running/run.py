@@ -14,8 +14,8 @@ from circssm_jax.running.targets import ChainState, Target, problem_in
 
 Draws = dict[str, np.ndarray]
 
-PILOT_DRAWS = 250
-"""The draws a chain after which a run that may use SMC first takes stock."""
+MAX_RHAT, MIN_ESS = 1.01, 400
+"""What every quantity must meet for a run to count as converged."""
 
 
 def is_per_step(name: str) -> bool:
@@ -34,11 +34,11 @@ class Plan(NamedTuple):
     seed: int
     precision: str = "float64"
     max_sweeps: int = 0
-    may_use_smc: bool = False
     most_batches: int = 6  # how many an open-ended run holds before it thins them
     groups: int = 0  # if not 0, the chains start in this many groups, each from one point
     device: str = "cpu"
     parallel_in_time: bool = False
+    patient: bool = False  # whether an open-ended run spends its budget, however poor the outlook
 
     @property
     def starts(self) -> int:
@@ -67,7 +67,6 @@ class Run:
     sweeps: int = 0
     thin: int = 1
     goal: int = 0  # the number of draws at which to take stock
-    used_smc: bool = False
     finished: bool = False
 
     @property
@@ -108,10 +107,7 @@ class Run:
 
 def new_run(plan: Plan, target: Target, states: Sequence[ChainState] = ()) -> Run:
     """A run that has not begun; from dispersed starts unless `states` are given."""
-    goal = plan.draws or plan.batch
-    if plan.may_use_smc:
-        goal = min(goal, PILOT_DRAWS)
-    return Run(plan, target, states, thin=plan.thin, goal=goal)
+    return Run(plan, target, states, thin=plan.thin, goal=plan.draws or plan.batch)
 
 
 def blank_state(run: Run) -> ChainState:

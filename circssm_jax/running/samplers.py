@@ -1,4 +1,4 @@
-"""The two samplers behind one interface, and the compiled chunk that advances either."""
+"""The two samplers behind one interface, with the compiled chunks that advance either."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from circssm_jax.circular.angles import wrap
 from circssm_jax.kernels import density
 from circssm_jax.kernels import sweep as collapsed
 from circssm_jax.kernels.blocks import Block
+from circssm_jax.kernels.metropolis import select
 from circssm_jax.kernels.supplement import sweep as paper
 from circssm_jax.kernels.supplement.state import Setup
 from circssm_jax.kernels.supplement.state import State as PaperState
@@ -47,14 +48,8 @@ class Sampler(Generic[State, Target]):
         """A dispersed first state."""
         return self.init(jax.random.split(typed(key))[0], target, warmup)
 
-    def advance(
-        self, key: Array, state: State, target: Target, first: Array, count: Array, thin: Array
-    ) -> tuple[State, Draw]:
-        """Keep `count` draws, `thin` sweeps apart, in the first rows of a chunk.
-
-        Each sweep's key depends on its number alone, so it does not matter how a run is cut
-        into chunks, and one compilation serves all lengths and thinnings.
-        """
+    def _sweep_and_record(self, key: Array, target: Target) -> tuple[Callable, Callable]:
+        """Each key depends on the sweep's number alone, so chunks may be cut anywhere."""
         root = jax.random.split(typed(key))[1]
 
         def sweep(number: Array, state: State) -> State:
@@ -63,6 +58,30 @@ class Sampler(Generic[State, Target]):
         @jax.jit  # so that finding its shapes does not trace it a second time
         def record(number: Array, state: State) -> Draw:
             return self.record(jax.random.fold_in(root, 2 * number + 1), state, target)
+
+        return sweep, record
+
+    def scan(self, key: Array, state: State, target: Target, numbers: Array) -> tuple[State, Draw]:
+        """Make the sweeps with these `numbers`, and record each. A negative one is skipped.
+
+        No loop waits for a count, so this is the form for chains stacked on an accelerator.
+        """
+        sweep, record = self._sweep_and_record(key, target)
+
+        def step(state: State, number: Array) -> tuple[State, Draw]:
+            state = select(number >= 0, sweep(number, state), state)
+            return state, record(number + 1, state)
+
+        return jax.lax.scan(step, state, numbers)
+
+    def loop(
+        self, key: Array, state: State, target: Target, first: Array, count: Array, thin: Array
+    ) -> tuple[State, Draw]:
+        """Keep `count` draws, `thin` sweeps apart, in the first rows of a chunk.
+
+        It makes no idle sweep and no unwanted record, so this is the form for a chain on a core.
+        """
+        sweep, record = self._sweep_and_record(key, target)
 
         def keep(index: Array, carry: tuple[State, Draw]) -> tuple[State, Draw]:
             begin = first + index * thin

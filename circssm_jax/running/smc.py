@@ -1,9 +1,7 @@
-"""Sequential Monte Carlo that takes the readings in a few at a time.
+"""Sequential Monte Carlo that for the evidence, which takes the readings in a few at a time.
 
-A slope's peak is wide while the series is short and narrows gently as it grows, so a population
-finds modes that no chain would stumble on. Weights come from the lattice's forward pass, with the
-states summed out, and particles move by the default sweep. The product of the mean weights is an
-estimate of the evidence.
+Weights come from the lattice's forward pass, with the states summed out, and particles move by the
+default sweep. The product of the mean weights is the estimate.
 
 A reading so surprising that few particles would survive it is taken in by degrees: its noise is
 first blurred, and then narrowed.
@@ -18,10 +16,13 @@ from scipy.special import logsumexp, softmax
 
 from circssm_jax.errors import NumericalError
 from circssm_jax.kernels.common import states_on_lattice as lattice
-from circssm_jax.kernels.sweep import State
+from circssm_jax.kernels.paper_form.coordinates import vector_of
+from circssm_jax.kernels.sweep import State, jumps
 from circssm_jax.kernels.tuning import Tuning
 from circssm_jax.model.problem import Problem
+from circssm_jax.running import pooling
 from circssm_jax.running.batch import run_jobs
+from circssm_jax.running.chunks import SHORT_SCAN, Schedule, run_chunks
 from circssm_jax.running.samplers import SAMPLERS
 from circssm_jax.running.seeds import Stream, seed_key
 
@@ -38,10 +39,6 @@ class Population:
     length: int = 0
     level: int = 0  # which of the blurs multiplies the noise variance of the last of those steps
     log_evidence: float = 0.0
-
-    def pick(self) -> State:
-        """One particle, at random."""
-        return self.particles[self.rng.integers(len(self.particles))]
 
 
 def _effective_share(log_weights: np.ndarray) -> np.ndarray:
@@ -81,24 +78,29 @@ def _take_in(population: Population, problem: Problem, precision: str) -> np.nda
     return log_weights
 
 
-def _shared_tuning(particles: list[State]) -> Tuning:
+def _shared_tuning(particles: list[State], problem: Problem) -> Tuning:
     """Proposal sizes from the spread of the population, rather than from any one history."""
     log_scales = np.array(
         [[own.log_scales for own in state.position.parameters] for state in particles]
     )
     root: Any = np.diag(np.clip(log_scales.std(axis=0).ravel(), 0.05, 0.3))
     mean: Any = log_scales.mean(axis=0).ravel()
-    return particles[0].tuning._replace(root=root, mean=mean)
+    shared = particles[0].tuning.archive
+    if shared:
+        vectors = np.array([[vector_of(state.position, problem, np)] for state in particles])
+        states = np.array([[state.position.x] for state in particles])
+        shared = pooling.of_draws(shared, vectors, states, problem)
+    return particles[0].tuning._replace(root=root, mean=mean, archive=shared)
 
 
-def _resample(population: Population, log_weights: np.ndarray) -> None:
+def _resample(population: Population, log_weights: np.ndarray, problem: Problem) -> None:
     """Add to the evidence, and resample systematically."""
     count = len(log_weights)
     population.log_evidence += float(logsumexp(log_weights) - np.log(count))
     marks = (np.arange(count) + population.rng.uniform()) / count
     parents = np.minimum(np.searchsorted(np.cumsum(softmax(log_weights)), marks), count - 1)
     particles = [population.particles[parent] for parent in parents]
-    tuning = _shared_tuning(particles)
+    tuning = _shared_tuning(particles, problem)
     population.particles = [state._replace(tuning=tuning) for state in particles]
 
 
@@ -108,18 +110,14 @@ def run_smc(
     populations: int,
     particles: int,
     seed: int,
-    sweeps: int = 3,
-    attempt: int = 0,
     precision: str = "float64",
     report: Callable[[float], Any] = lambda share: None,
 ) -> list[Population]:
-    """Run independent populations through the series, with `sweeps` after each resampling.
-
-    `report` hears the share done.
-    """
+    """Run independent populations through the series. `report` hears the share done."""
     sampler, steps = SAMPLERS["auto"], int(problem.length)
+    sweeps = 1 if jumps(problem) else SHORT_SCAN  # a sweep that jumps goes much further
     everyone = [
-        Population([], np.random.default_rng(seed_key(seed, Stream.SMC, attempt, index)))
+        Population([], np.random.default_rng(seed_key(seed, Stream.SMC, 0, index)))
         for index in range(populations)
     ]
 
@@ -131,14 +129,12 @@ def run_smc(
         population.particles = run_jobs(sampler.start, jobs, precision)
     while unfinished := [one for one in everyone if one.length < steps or one.level]:
         for population in unfinished:
-            _resample(population, _take_in(population, problem, precision))
-            so_far, schedule = _so_far(population, problem), np.array([0, 1, sweeps], np.int32)
+            _resample(population, _take_in(population, problem, precision), problem)
+            so_far, schedule = _so_far(population, problem), Schedule(0, 1, sweeps)
             jobs = [
-                (key, state, so_far, *schedule)
+                (key, state, so_far, schedule)
                 for key, state in zip(fresh_keys(population), population.particles, strict=True)
             ]
-            population.particles = [
-                state for state, _ in run_jobs(sampler.advance, jobs, precision)
-            ]
+            population.particles = [state for state, _ in run_chunks(sampler, jobs, precision)]
         report(sum(population.length for population in everyone) / (steps * populations))
     return everyone

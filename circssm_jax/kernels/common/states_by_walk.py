@@ -5,6 +5,8 @@ its ends, so all are decided at once. Segments of two are the usual update of ev
 sites in turn; long ones move gaps and smooth stretches, which single sites barely can.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +14,7 @@ from jax import Array
 from circssm_jax.circular.angles import wrap
 from circssm_jax.circular.elementary import inverse_root
 from circssm_jax.kernels.density import Rates, curves, step_log_densities
-from circssm_jax.kernels.metropolis import acceptance
+from circssm_jax.kernels.metropolis import acceptance, in_turn
 from circssm_jax.kernels.segments import cut
 from circssm_jax.kernels.tuning import Tuning
 from circssm_jax.model.position import Position
@@ -43,14 +45,13 @@ def update(key: Array, position: Position, problem: Problem, _: Tuning) -> tuple
     degree = problem.evolution.form.degree
     rounds = 4 if degree == 1 else 2
     segment_key, site_key = jax.random.split(key)
-    shape = jax.random.uniform(segment_key, (2, 1 + rounds))
+    shape = jax.random.uniform(segment_key, (2, rounds))
     lengths = jnp.round(3 * (_LONGEST_SEGMENT / 3) ** shape[0] ** 2).astype(int)
-    turn = jnp.arange(-1, rounds)
+    turn = jnp.arange(rounds)
     offsets = jnp.where(turn < 2, turn % 2, (shape[1] * lengths).astype(int))
     lengths = jnp.where(turn < 2, 2, lengths)
 
-    def move(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, None]:
-        x, densities = carry
+    def propose(x: Array, row: tuple[Array, ...]) -> tuple[Array, Callable]:
         length, offset, (direction, size, uniform) = row
         segments = cut(len(x), length, offset)
         segment, place, _ = segments
@@ -62,16 +63,17 @@ def update(key: Array, position: Position, problem: Problem, _: Tuning) -> tuple
         precision = per_segment(own * tent**2, motion * (tent[1:] - degree * tent[:-1]) ** 2)
         # The noise may be heavy-tailed, so the size of the step is spread widely.
         reach = (jnp.exp(2.4 * size - 0.4) * (2 * direction - 1))[segment]
-        proposal = wrap(x + tent * reach * inverse_root(precision + 0.3))
-        proposed = step_log_densities(proposal, every, problem)
-        change = proposed - densities
-        accept = uniform[segment] < acceptance(per_segment(change[0], change[1, 1:]))
-        kept = jnp.where(jnp.stack([accept, jnp.roll(accept, 1)]), proposed, densities)
-        return (jnp.where(accept, proposal, x), kept), None
 
-    # The start is evaluated as a forced first move by nothing, so the density is compiled once.
-    start = (position.x, jnp.zeros((2, len(position.x))))
-    uniforms = jax.random.uniform(site_key, (1 + rounds, 3, len(position.x) // 2 + 2))
-    uniforms = jnp.where(turn[:, None, None] < 0, jnp.array([[0.5], [0], [-1]]), uniforms)
-    x = jax.lax.scan(move, start, (lengths, offsets, uniforms))[0][0]
+        def settle(proposed: tuple, current: tuple) -> tuple[tuple, None]:
+            change = proposed[1] - current[1]
+            accept = uniform[segment] < acceptance(per_segment(change[0], change[1, 1:]))
+            kept = accept, jnp.stack([accept, jnp.roll(accept, 1)])
+            return jax.tree.map(jnp.where, kept, proposed, current), None
+
+        return wrap(x + tent * reach * inverse_root(precision + 0.3)), settle
+
+    rows = (lengths, offsets, jax.random.uniform(site_key, (rounds, 3, len(position.x) // 2 + 2)))
+    (x, _densities), _rates = in_turn(
+        lambda x: step_log_densities(x, every, problem), position.x, rows, propose
+    )
     return position._replace(x=x), {}

@@ -85,8 +85,13 @@ def _emission(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> t
 
 def forward(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> Filtered:
     """Filter forward, summing the states out."""
-    (points, arcs), motion = lattice, every[EVOLUTION]
-    emission, highest = _emission(lattice, every, problem)
+    return _forward(lattice, every[EVOLUTION], *_emission(lattice, every, problem), problem)
+
+
+def _forward(
+    lattice: Lattice, motion: Curve, emission: Array, highest: Array, problem: Problem
+) -> Filtered:
+    points, arcs = lattice
     means = held(mean_at(problem.evolution.form, motion, points[:, :-1]).T)
     residuals = held((held(points.T)[1:, :, None] - means[:, None, :]).reshape(len(means), -1))
     moves = held(noise_density(problem.evolution, held(motion.variances)[..., None], residuals))
@@ -132,13 +137,16 @@ def log_increments(position: Position, problem: Problem, refinement: int = 1) ->
 
 
 def blurred_increments(position: Position, problem: Problem, blurs: Array) -> Array:
-    """(blurs, T + 1): each step's contribution, had its readings alone been blurred so much."""
-    lattice, every = lattice_through(position.x, problem), curves(position, problem)
-    filtered, (sharp, unit) = forward(lattice, every, problem), _emission(lattice, every, problem)
-    predicted = held(filtered.probabilities[1:].T / sharp)
+    """(blurs, T + 1): each step's contribution, had its readings alone been blurred so much.
 
-    def change(blur: Array) -> Array:
-        weights, own_unit = _emission(lattice, curves(position, problem.blurred(blur)), problem)
-        return jnp.append(0, jnp.log((predicted * weights).sum(axis=0)) + own_unit - unit)
-
-    return filtered.log_increments + jax.vmap(change)(blurs)
+    The first of the `blurs` must be 1.
+    """
+    lattice = lattice_through(position.x, problem)
+    weights, units = jax.vmap(
+        lambda blur: _emission(lattice, curves(position, problem.blurred(blur)), problem)
+    )(blurs)
+    motion = curves(position, problem)[EVOLUTION]
+    filtered = _forward(lattice, motion, weights[0], units[0], problem)
+    predicted = held(filtered.probabilities[1:].T / weights[0])
+    changes = jnp.log((predicted * weights).sum(axis=1)) + units - units[0]
+    return filtered.log_increments + jnp.pad(changes, ((0, 0), (1, 0)))

@@ -46,7 +46,7 @@ class Shape(NamedTuple):
 
 
 class Move(NamedTuple):
-    """One proposal. All zeros is no move."""
+    """One proposal."""
 
     log_stretch: Array
     flipped: Array  # (T + 1,)

@@ -21,19 +21,15 @@ def _widths(length: Array) -> Array:
     return jnp.append(jnp.full(len(_SLOPES) - 1, 0.2 / length), 1.0)
 
 
-def propose(key: Array, mean: Array, sd: Array, length: Array) -> Array:
-    """Draw a slope on the circle, then its alias under the normal prior."""
-    uniform_key, alias_key = jax.random.split(key)
-    choice, quantile = jax.random.uniform(uniform_key, (2,))
+def propose(key: Array, length: Array) -> Array:
+    """Draw a slope on the circle."""
+    choice, quantile = jax.random.uniform(key, (2,))
     component = wrapped_normal.pick(choice, jnp.asarray(_SHARES))
     turn = 2 * jnp.arctan(_widths(length)[component] * jnp.tan(np.pi * (quantile - 0.5)))
-    return mean + wrapped_normal.unwrap(
-        alias_key, jnp.asarray(_SLOPES)[component] + turn - mean, sd**2
-    )
+    return jnp.asarray(_SLOPES)[component] + turn
 
 
-def log_weight(slope: Array, mean: Array, sd: Array, length: Array) -> Array:
-    """The log of the prior over the proposal density, up to a constant."""
+def log_density(slope: Array, length: Array) -> Array:
+    """The log density of `propose`, up to a constant."""
     width, cos = _widths(length), elementary.cos(slope - _SLOPES)
-    proposal = (_SHARES * width / (width**2 * (1 + cos) + jnp.maximum(1 - cos, 0))).sum()
-    return wrapped_normal.log_density(slope - mean, sd**2) - jnp.log(proposal)
+    return jnp.log((_SHARES * width / (width**2 * (1 + cos) + jnp.maximum(1 - cos, 0))).sum())

@@ -45,7 +45,7 @@ def with_sigma_f(log_sigma: Array, state: State, setup: Setup) -> State:
     return state._replace(
         log_scales=state.log_scales.at[OBSERVATION, AMPLITUDE].set(log_sigma),
         time_correlation=time_correlation(jnp.exp(log_sigma), times, times),
-    ).refactorised()
+    ).refactorised(setup)
 
 
 def sigma_f_log_density(log_sigma: Array, state: State, setup: Setup) -> Array:
@@ -92,7 +92,7 @@ def update_f(key: Array, state: State, setup: Setup) -> State:
     normals = jax.random.normal(key, (2, len(state.x)))
     prior_draw = f_mean(state, setup) + root @ normals[0]
     mismatch = reading_residual(state._replace(f=prior_draw), setup) - state.sigma_eps * normals[1]
-    noisy_root = state.root_of(state.sigma_f * observed, state.sigma_eps**2)
+    noisy_root = state.root_of(state.sigma_f * observed, state.sigma_eps**2, setup)
     f = prior_draw + root @ (cho_solve((noisy_root, True), mismatch * observed) @ root)
     return state._replace(f=f.at[-1].set(state.f[-1]))
 

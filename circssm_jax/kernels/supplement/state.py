@@ -1,7 +1,7 @@
 """What the supplement's sampler holds, and the covariances that its blocks share."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 
 from circssm_jax.circular import elementary
 from circssm_jax.circular.angles import TAU
+from circssm_jax.kernels.supplement import banded
 from circssm_jax.model.channels import Readings
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import EVOLUTION
@@ -47,6 +48,12 @@ class Setup(NamedTuple):
         """The paper's y."""
         return self.problem.channels[OBSERVATION]
 
+    @property
+    def banded(self) -> bool:
+        """Whether A_f is worked on as a band. An accelerator is quicker with the whole matrix."""
+        narrow = self.band.reach <= min(banded.WIDEST, (self.problem.steps - 1) // 2)
+        return narrow and not self.problem.parallel
+
 
 class Lookup(NamedTuple):
     """What depends on σ_g alone. With L the grid's Cholesky factor and s(t, z) the
@@ -82,22 +89,33 @@ class State(NamedTuple):
         """False where σ_f is so large that A_f is diagonal to rounding."""
         return jnp.diagonal(self.time_correlation, 1).any()
 
-    def root_of(self, scale: Array, extra: Array) -> Array:
+    @staticmethod
+    def sites(x: Array, residual: Array, scale: Any = 1.0, extra: Any = 0.0) -> banded.Sites:
+        """diag(scale)·A_f·diag(scale) + extra·I at the states `x`, site by site."""
+        variance = jnp.broadcast_to(scale**2 * (1 + NUGGET) + extra, x.shape)
+        return banded.Sites(
+            scale * elementary.cos(x), scale * elementary.sin(x), variance, residual
+        )
+
+    def root_of(self, scale: Array, extra: Array, setup: Setup) -> Array:
         """The Cholesky factor of diag(scale)·A_f·diag(scale) + extra·I."""
         identity = np.eye(len(self.x))
 
-        def dense() -> Array:
+        def full() -> Array:
+            if setup.banded:
+                sites = self.sites(self.x, jnp.zeros_like(self.x), scale, extra)
+                return banded.cholesky(sites, self.time_correlation, setup.band.reach)
             matrix = correlation(self.time_correlation, self.x) * jnp.outer(scale, scale)
             return cholesky(matrix + extra * identity)
 
         def diagonal() -> Array:
             return jnp.sqrt(scale**2 * (1 + NUGGET) + extra) * identity
 
-        return jax.lax.cond(self.correlated, dense, diagonal)
+        return jax.lax.cond(self.correlated, full, diagonal)
 
-    def refactorised(self) -> "State":
+    def refactorised(self, setup: Setup) -> "State":
         """The state with `f_root` brought up to date."""
-        return self._replace(f_root=self.root_of(jnp.ones_like(self.x), jnp.zeros(())))
+        return self._replace(f_root=self.root_of(jnp.ones_like(self.x), jnp.zeros(()), setup))
 
     @property
     def sigma_f(self) -> Array:

@@ -3,7 +3,7 @@
 Moving x_t changes one row and column of A_f. Rather than factorise again, the sweep carries a
 square root W of the precision (W A_f W' = I), which starts from the Cholesky factor. Column t of
 W spans what only f*_t explains, so replacing that site is a rank-one change: O(T²), not O(T³).
-Where σ_f is so large that A_f is diagonal to rounding, the sites do not interact through it at all.
+Where σ_f is large A_f is a band, which `banded` deals with; or diagonal to rounding.
 """
 
 import functools
@@ -20,7 +20,7 @@ from circssm_jax import recursions
 from circssm_jax.circular import von_mises
 from circssm_jax.circular.angles import TAU
 from circssm_jax.circular.elementary import inverse_root
-from circssm_jax.kernels.supplement import evolution
+from circssm_jax.kernels.supplement import banded, evolution
 from circssm_jax.kernels.supplement.observation import f_mean
 from circssm_jax.kernels.supplement.state import NUGGET, Setup, State
 
@@ -111,6 +111,10 @@ def try_states(
     identity, unmoved = np.eye(len(proposals)), jnp.array(False)
 
     def correlated() -> tuple[Array, Array]:
+        if setup.banded:
+            both = state.sites(state.x, old), state.sites(proposals, new)
+            shape = state.time_correlation, setup.band.reach
+            return banded.try_sites(*both, *shape, transition_ratios, thresholds)
         whitening = solve_triangular(state.f_root, identity, lower=True)
         carry = _Carry(whitening.T, whitening @ old, jnp.cos(state.x), jnp.sin(state.x), unmoved)
         in_time = state.time_correlation * (1 - identity)
@@ -123,7 +127,7 @@ def try_states(
         return recursions.iterate(_visit_uncorrelated, unmoved, (ratios, thresholds))
 
     accepted, log_ratios = jax.lax.cond(state.correlated, correlated, uncorrelated)
-    return state._replace(x=jnp.where(accepted, proposals, state.x)).refactorised(), log_ratios
+    return state._replace(x=jnp.where(accepted, proposals, state.x)).refactorised(setup), log_ratios
 
 
 def update_states(key: Array, state: State, setup: Setup) -> State:

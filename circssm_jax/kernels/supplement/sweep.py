@@ -79,7 +79,7 @@ def init(key: Array, setup: Setup, _: Array | int = 0, x: Array | None = None) -
         time_correlation=time_correlation(sigma_f, times, times),
         f_root=jnp.zeros(()),
         lookup=lookup,
-    ).refactorised()
+    ).refactorised(setup)
     means = evolution.row_means(evolution.rows_at(position.x[:-1], state, setup), state)
     state = state._replace(first_g=means[0], state_wraps=jnp.round((means - x) / TAU))
     f_key, last_key = jax.random.split(keys[2])

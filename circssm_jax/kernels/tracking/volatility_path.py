@@ -1,12 +1,14 @@
 """Updating the volatility v(t), given the states and the curves."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from circssm_jax.kernels.density import Rates, curves, log_scale_prior
-from circssm_jax.kernels.metropolis import acceptance, walk
+from circssm_jax.kernels.metropolis import acceptance, in_turn, select, walk
 from circssm_jax.kernels.segments import Segments, cut
 from circssm_jax.kernels.tuning import Tuning
 from circssm_jax.model import volatility
@@ -16,9 +18,8 @@ from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import mean_at, noise_variances
 from circssm_jax.model.scales import NOISE
 
-# The start is evaluated as a first move that turns by nothing.
-_LENGTHS = np.array([8, 32, 16, 8])
-_TURNS = np.array([0, 0.6, 1.1, 1.5])
+_LENGTHS = np.array([32, 16, 8])
+_TURNS = np.array([0.6, 1.1, 1.5])
 
 
 def _bridge(path: Array, segments: Segments, problem: Problem) -> Array:
@@ -51,23 +52,24 @@ def update(key: Array, position: Position, problem: Problem, _: Tuning) -> tuple
             total += jnp.where(counts, log_density_about(regression, variances, mean, outputs), 0)
         return total
 
-    def move(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, None]:
-        (path, densities), (key, length, turn) = carry, row
+    def propose(path: Array, row: tuple) -> tuple[Array, Callable]:
+        key, length, turn = row
         fresh_key, uniform_key = jax.random.split(key)
         uniforms = jax.random.uniform(uniform_key, (len(path) // _LENGTHS.min() + 3,))
         offset = (uniforms[-1] * length).astype(int)
         segments = cut(len(path), length, offset, problem.length - 1)  # padding must not pin v(T)
         change = (jnp.cos(turn) - 1) * path + jnp.sin(turn) * volatility.sample(fresh_key, problem)
-        proposal = path + _bridge(change, segments, problem)
-        proposed = log_densities(proposal)
-        accept = uniforms[segments.number] < acceptance(
-            segments.totals(proposed - densities, problem.parallel)
-        )
-        accept |= turn == 0
-        return (jnp.where(accept, proposal, path), jnp.where(accept, proposed, densities)), None
+
+        def settle(proposed: tuple, current: tuple) -> tuple[tuple, None]:
+            log_ratio = segments.totals(proposed[1] - current[1], problem.parallel)
+            return select(
+                uniforms[segments.number] < acceptance(log_ratio), proposed, current
+            ), None
+
+        return path + _bridge(change, segments, problem), settle
 
     rows = (jax.random.split(key, len(_LENGTHS)), _LENGTHS, _TURNS)
-    path = jax.lax.scan(move, (position.volatility, position.volatility), rows)[0][0]
+    (path, _densities), _rates = in_turn(log_densities, position.volatility, rows, propose)
     return position._replace(volatility=path), {}
 
 
