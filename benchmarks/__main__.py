@@ -14,6 +14,7 @@ PARTS = (
     "efficiency",
     "scaling",
     "convergence",
+    "windows",
     "forecasts",
     "calibration",
     "stations",

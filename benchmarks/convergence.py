@@ -49,8 +49,7 @@ def run(settings):
         cases += [(name, "tracking", 200, 0) for name in WINDS]
         cases += [("DWD wind", "tracking", 8760, 0)]
         cases += [("whale", "whale", 100, seed) for seed in (0, 1)]
-        learned = ("whale", *WINDS, "buoy wind", "JFK wind")
-        cases += [(name, "paper", 100, seed) for name in learned for seed in (0, 1)]
+        cases += [("whale", "paper", 100, 0)]
     absent = set(real_series.SERIES) - set(real_series.available(settings.data))
     folder, cold = str(settings.data), not settings.quick
     return [

@@ -27,6 +27,24 @@ STATIONS = {
     "KNMI": ("knmi_uurgeg_*", {"column": "DD", "speed": "FF"}),
 }
 
+# Every record, for drawing short windows from.
+RECORDS = {name: own[:2] for name, own in SERIES.items() if name != "whale"} | {
+    "Ellbögen": ("wind_ellboegen.csv", {"column": "dd"}),
+    "Mauna Loa": STATIONS["Mauna Loa"],
+    "Marylebone": STATIONS["Marylebone"],
+    "Dublin Airport": ("network_ireland_2017.csv", {"column": "dublin_airport_dir"}),
+    "Valentia": ("network_ireland_2017.csv", {"column": "valentia_observatory_dir"}),
+    "mast": ("mast_brightwind.csv", {"column": "Dir78mS"}),
+    "turbine": ("scada_lhb_*", {"column": "Wa_R80721"}),
+    "reanalysis": ("era5_lhb_*", {"column": "era5_dir"}),
+    "head direction": ("head_direction.csv", {"column": "head_deg"}),
+    "PVOD": ("nwp_pvod_station00.csv", {"column": "obs_dir", "speed": "obs_speed"}),
+    "Heathrow": ("nwp_gfs_heathrow.csv", {"column": "obs_dir", "speed": "obs_speed"}),
+    "Barcelona": ("nwp_gfs_barcelona.csv", {"column": "obs_dir", "speed": "obs_speed"}),
+    "Foreman's current": ("current_foreman_1972.csv", {"column": "dir"}),
+    "Dome C": ("wind_antarctic_dome_c.csv", {"column": "dir", "speed": "speed"}),
+}
+
 
 def find(pattern, folder):
     """The first file that matches, or None."""

@@ -13,20 +13,22 @@ from tests import reference
 from tests.conftest import quick_fit
 
 SUDDEN_TURN = np.array([0.1, 0.0, 0.2, 3.0, 3.1, 2.9])
+# With the default noise, too few draws from the prior would come near the readings.
+MODEL = cs.Model.paper(sigma_eps=cs.InverseGamma(30, 9))
 
 
 @pytest.fixture(scope="module")
 def turned():
-    return quick_fit(SUDDEN_TURN, cs.Model.paper(), chains=4, warmup=None, draws=1500)
+    return quick_fit(SUDDEN_TURN, MODEL, chains=4, warmup=None, draws=1500)
 
 
 def test_two_windings_get_the_weights_that_importance_sampling_gives(turned):
-    prior, weights = reference.importance_sample(cs.Model.paper(), SUDDEN_TURN, 400_000)
+    prior, weights = reference.importance_sample(MODEL, SUDDEN_TURN, 800_000)
     weights = weights / weights.sum()
     short_way = prior["f"][:, 4] > prior["f"][:, 1]
     expected = weights @ short_way
     error = np.sqrt(weights**2 @ (short_way - expected) ** 2)
-    assert 0.55 < expected < 0.85 and error < 0.05
+    assert 0.55 < expected < 0.85 and error < 0.03
     table = turned.modes()
     assert turned.converged and len(table) == 2 and table["error"].max() < 0.02
     assert table["weight"][1] == pytest.approx(
@@ -44,7 +46,7 @@ def test_a_fit_keeps_its_modes_and_its_jumps_through_a_file(turned, tmp_path):
 
 def test_a_run_broken_during_its_search_resumes_to_the_same_draws(tmp_path, monkeypatch):
     def fit(**options):
-        return quick_fit(SUDDEN_TURN, cs.Model.paper(), warmup=90, **options)
+        return quick_fit(SUDDEN_TURN, MODEL, warmup=90, **options)
 
     whole, absorb = fit(), runner._absorb
 
