@@ -31,7 +31,7 @@ from circssm_jax.model.regression import EVOLUTION, Parameters, Regression, curv
 
 _JUMPS = 3  # about a third are accepted, so more would gain little over a fresh sweep
 # On real wind the log likelihood's variance is about 0.4·T/particles. Near 1 is most efficient.
-_PARTICLES = {48: 32, 160: 64, 320: 128}  # by the most steps that they serve
+_PARTICLES = {48: 32, 200: 64, 600: 128}  # by the most steps that they serve
 _MOST_PARTICLES = 256
 
 
