@@ -7,7 +7,7 @@ import numpy as np
 import circssm_jax as cs
 from benchmarks import nuts
 from benchmarks.common import shown, timed
-from circssm_jax.analysis.mixing import mixing
+from circssm_jax.analysis.rhat import mixing
 from circssm_jax.running.batch import prepare, run_jobs
 from circssm_jax.running.seeds import seed_key
 

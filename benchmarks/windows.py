@@ -7,6 +7,7 @@ import numpy as np
 import circssm_jax as cs
 from benchmarks.common import in_fresh_process, shown
 from benchmarks.real_series import RECORDS, find
+from circssm_jax.model.timeline import lay_out
 
 DRAW = 2026  # picks the records and their rows
 SUDDEN_TURNS = ("Dublin Airport", 500)
@@ -18,15 +19,15 @@ def read(name, folder):
 
 
 def drawn(folder, count, length, seed):
-    """(record, first row) pairs. A window with long gaps or mostly missing is drawn again."""
+    """(record, first row) pairs. A window with over 30% of its steps missing is drawn again."""
     rng, windows = np.random.default_rng(seed), []
     names = [name for name, (pattern, _) in RECORDS.items() if find(pattern, folder)]
     for name in rng.permutation(names)[:count].tolist():
         series = read(name, folder)
         while True:
             first = int(rng.integers(len(series) - length))
-            part, step = series[first : first + length], np.median(np.diff(series.times))
-            if np.isfinite(part.angles).mean() > 0.7 and np.ptp(part.times) < 1.2 * length * step:
+            part = series[first : first + length]
+            if np.isfinite(part.angles).sum() > 0.7 * len(lay_out(part, cs.Model.paper())):
                 break
         windows.append((name, first))
     return windows

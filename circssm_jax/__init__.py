@@ -15,7 +15,7 @@ from circssm_jax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from circssm_jax import plots
-    from circssm_jax.analysis.mixing import mixing
+    from circssm_jax.analysis.rhat import mixing
     from circssm_jax.api.algorithms import algorithm, blocks
     from circssm_jax.api.backtesting import backtest
     from circssm_jax.api.estimating import estimate_scales
@@ -23,15 +23,15 @@ if TYPE_CHECKING:
     from circssm_jax.api.fitting import fit, fit_many
     from circssm_jax.api.loading import load
     from circssm_jax.api.simulating import simulate
-    from circssm_jax.api.tracker import Tracker
+    from circssm_jax.api.trained import Tracker
     from circssm_jax.api.training import train, train_many
     from circssm_jax.data.bundled import load_sample
     from circssm_jax.data.reading import read_groups, read_series
     from circssm_jax.data.series import Series
     from circssm_jax.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
     from circssm_jax.model.equation import Equation
+    from circssm_jax.model.events import Channel, Fault, Step
     from circssm_jax.model.priors import Habits, InverseGamma, LogNormal, Normal, Volatility
-    from circssm_jax.model.sensors import Channel, Fault, Step
     from circssm_jax.model.specification import Model
     from circssm_jax.results.forecast import Forecast
 
@@ -40,9 +40,9 @@ _MODULES = {
     "api.estimating": ("estimate_scales",),
     "api.fitted": ("Fit",),
     "api.loading": ("load",),
-    "api.tracker": ("Tracker",),
+    "api.trained": ("Tracker",),
     "api.training": ("train", "train_many"),
-    "model.sensors": ("Channel", "Fault", "Step"),
+    "model.events": ("Channel", "Fault", "Step"),
     "api.fitting": ("fit", "fit_many"),
     "api.simulating": ("simulate",),
     "data.bundled": ("load_sample",),
@@ -50,7 +50,7 @@ _MODULES = {
     "data.series": ("Series",),
     "errors": ("ConvergenceWarning", "DataWarning", "InputError", "NumericalError"),
     "api.algorithms": ("algorithm", "blocks"),
-    "analysis.mixing": ("mixing",),
+    "analysis.rhat": ("mixing",),
     "model.equation": ("Equation",),
     "model.priors": ("Habits", "InverseGamma", "LogNormal", "Normal", "Volatility"),
     "model.specification": ("Model",),

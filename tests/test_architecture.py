@@ -2,6 +2,7 @@ import ast
 import inspect
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -16,10 +17,14 @@ LAYERS = [
     "kernels",
     "running",
     "analysis",
-    "sensors",
     "filtering",
+    "sensors",
+    "habits",
+    "tracker",
+    "learning",
     "results",
     "evaluation",
+    "storage",
     "plots",
     "api",
     "studies",
@@ -54,6 +59,21 @@ def test_every_public_name_has_a_docstring():
             if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("_"):
                 assert ast.get_docstring(node), f"{path.name}: {node.name}"
     assert all(inspect.getdoc(getattr(cs, name)) for name in cs.__all__)
+
+
+def test_no_two_modules_or_classes_share_a_name():
+    paths = [path for path in ROOT.rglob("*.py") if not path.name.startswith("__")]
+    modules = [path.stem for path in paths] + [p.parent.name for p in ROOT.rglob("__init__.py")]
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in paths)
+    classes = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    for names in (modules, classes):
+        assert [name for name, count in Counter(names).items() if count > 1] == []
+
+
+def test_the_filter_knows_nothing_of_models_or_networks():
+    used = {name for path in (ROOT / "filtering").glob("*.py") for name in imports(path)}
+    above = ("circssm_jax.data", "circssm_jax.model", "circssm_jax.kernels")
+    assert not [name for name in used if name.startswith(above)]
 
 
 def test_importing_leaves_jax_as_it_was():

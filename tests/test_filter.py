@@ -8,7 +8,7 @@ import pytest
 
 import circssm_jax as cs
 from circssm_jax.circular import grids, summaries
-from circssm_jax.filtering import passes
+from circssm_jax.filtering import hmm, passes
 from circssm_jax.running.batch import call
 from tests import reference
 
@@ -79,16 +79,16 @@ def test_the_sampler_agrees_on_a_model_that_both_take():
 
 
 def test_learned_habits_are_a_markov_chain_that_is_filtered_exactly(tracker):
-    engine, stretch = tracker._smoothing
-    part, cells = stretch.take(np.arange(300, 308)), engine.grid.cells
+    trained, inputs = tracker._trained, tracker._smoothed.inputs
+    part, cells = inputs.take(np.arange(300, 308)), trained.grid.cells
 
     def matrix(step):
         """Each cell's own next step, one at a time."""
         columns = [
             call(
                 passes.forward,
-                engine.grid,
-                engine.dynamics(part, np.full(8, step)),
+                trained.grid,
+                trained.transitions(part, np.full(8, step)),
                 np.ones((8, cells)),
                 starts,
             )
@@ -98,16 +98,18 @@ def test_learned_habits_are_a_markov_chain_that_is_filtered_exactly(tracker):
 
     moves, (weights, _) = (
         [matrix(step) for step in range(8)],
-        engine.likelihoods(part, np.arange(8)),
+        trained.chain(part).emissions(np.arange(8)),
     )
     np.testing.assert_allclose(np.sum(moves, axis=1), 1, atol=1e-9)
     steps = [own[:, None] * move for own, move in zip(weights, moves, strict=True)]
-    ahead = list(itertools.accumulate(steps, lambda v, m: m @ v, initial=engine.first_belief()))[1:]
+    ahead = list(itertools.accumulate(steps, lambda v, m: m @ v, initial=trained.first_belief()))[
+        1:
+    ]
     behind = list(itertools.accumulate(steps[:0:-1], lambda v, m: v @ m, initial=np.ones(cells)))
     joint = np.array(ahead) * behind[::-1]
-    parallel = dataclasses.replace(engine, grid=passes.Grid(cells, True))
-    for own in (engine, parallel):
-        np.testing.assert_allclose(own.smooth(part), joint / joint[0].sum(), atol=1e-9)
+    parallel = dataclasses.replace(trained, grid=passes.Grid(cells, True))
+    for own in (trained, parallel):
+        np.testing.assert_allclose(hmm.smoothed(own.chain(part)), joint / joint[0].sum(), atol=1e-9)
 
 
 def test_data_simulated_from_a_trained_model_give_its_coefficients_back():

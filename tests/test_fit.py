@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import circssm_jax as cs
-from circssm_jax.analysis.mixing import mixing
+from circssm_jax.analysis.rhat import mixing
 from circssm_jax.circular import grids, summaries
 from circssm_jax.running import batch, runner
 from tests.conftest import quick_fit, wandering

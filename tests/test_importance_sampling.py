@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import circssm_jax as cs
-from circssm_jax.analysis.mixing import mixing
+from circssm_jax.analysis.rhat import mixing
 from circssm_jax.kernels import sweep
 from circssm_jax.kernels.common import states_on_lattice as lattice
 from circssm_jax.model.problem import pose

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from circssm_jax.analysis.mixing import mixing
+from circssm_jax.analysis.rhat import mixing
 from circssm_jax.circular.angles import wrap
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import circssm_jax as cs
-from circssm_jax.kernels.supplement import evolution, moves, observation, states, sweep
+from circssm_jax.kernels.supplement import evolution, observation, paper_sweep, states, updates
 from circssm_jax.kernels.supplement.state import Band
 from circssm_jax.model.scales import AMPLITUDE, NOISE
 from circssm_jax.model.timeline import lay_out
@@ -30,8 +30,8 @@ def chain():
     setup = make_target(MODEL, lay_out(cs.Series(Y[:-1]), MODEL), 0, "paper")
     with jax.enable_x64():
         setup = jax.tree.map(jnp.asarray, setup)
-        state = jax.jit(sweep.init)(jax.random.key(3), setup)
-        step = jax.jit(sweep.step)
+        state = jax.jit(paper_sweep.init)(jax.random.key(3), setup)
+        step = jax.jit(paper_sweep.step)
         for key in jax.random.split(jax.random.key(4), 5):
             state, _ = step(key, state, setup)
     return state, setup
@@ -152,9 +152,11 @@ def test_each_state_has_the_right_log_ratio_as_the_sweep_goes(chain, accepted, s
 )
 def test_wraps_have_the_right_log_ratio(chain, block, name, monkeypatch):
     seen = []
-    ratio = moves.wraps_log_ratio
+    ratio = updates.wraps_log_ratio
     monkeypatch.setattr(
-        moves, "wraps_log_ratio", lambda *given: seen.append(ratio(*given[:2], -1)) or ratio(*given)
+        updates,
+        "wraps_log_ratio",
+        lambda *given: seen.append(ratio(*given[:2], -1)) or ratio(*given),
     )
     block(jax.random.key(0), *chain)
     for t in np.flatnonzero(np.isfinite(Y) | (name == "state_wraps")):
@@ -186,11 +188,11 @@ def test_a_smooth_look_up_table_pins_what_it_predicts():
         @jax.jit
         def run(key, setup=setup):
             def step(state, key):
-                state = sweep.step(key, state, setup)[0]
+                state = paper_sweep.step(key, state, setup)[0]
                 return state, jnp.append(state.beta_g[:2], jnp.cos(state.x0))
 
             keys = jax.random.split(key, 4000)
-            state, trace = jax.lax.scan(step, sweep.init(key, setup), keys)
+            state, trace = jax.lax.scan(step, paper_sweep.init(key, setup), keys)
             redrawn = jax.vmap(lambda key: evolution.update_first_g(key, state, setup).first_g)
             slopes = jax.vmap(lambda key: evolution.update_beta_g(key, state, setup).beta_g)
             return trace, redrawn(keys).std(), slopes(keys).std(axis=0)
@@ -207,10 +209,10 @@ def test_a_smooth_look_up_table_pins_what_it_predicts():
 def test_the_band_gives_the_sweeps_that_dense_algebra_does(sigma_f):
     model = cs.Model.preset("whale", sigma_f=sigma_f)
     setup = make_target(model, lay_out(cs.simulate("study", 20).series, model), 0, "paper")
-    setup, step = jax.tree.map(jnp.asarray, setup), jax.jit(sweep.step)
+    setup, step = jax.tree.map(jnp.asarray, setup), jax.jit(paper_sweep.step)
     dense = setup._replace(band=Band(21))
     assert setup.banded and not dense.banded
-    start = one = other = jax.jit(sweep.init)(jax.random.key(0), dense)
+    start = one = other = jax.jit(paper_sweep.init)(jax.random.key(0), dense)
     for key in jax.random.split(jax.random.key(1), 10):
         one, other = step(key, one, setup)[0], step(key, other, dense)[0]
     assert np.mean(one.x != start.x) > 0.5

@@ -24,10 +24,11 @@ from circssm_jax import limits, xla
 from circssm_jax.api import driving, progress
 from circssm_jax.cli.outputs import folder_names
 from circssm_jax.evaluation.leave_one_out import LeaveOneOut
-from circssm_jax.results import arviz_bridge, storage
-from circssm_jax.results.files import write_csv
+from circssm_jax.results import arviz_bridge
 from circssm_jax.results.sampled_future import _log_mixture
 from circssm_jax.running import batch
+from circssm_jax.storage import fit_file
+from circssm_jax.storage.writing import write_csv
 from circssm_jax.studies import datasets
 from tests.conftest import quick_fit, wandering
 
@@ -74,7 +75,7 @@ def test_a_changed_header_is_refused(tracked, tmp_path):
 
 @pytest.mark.parametrize("failures", [1, 100])
 def test_a_failed_checkpoint_costs_no_draws(hourly, tmp_path, monkeypatch, recwarn, failures):
-    write, left = storage.write, [failures]
+    write, left = fit_file.write, [failures]
 
     def failing(*arguments):
         left[0] -= 1
@@ -82,7 +83,7 @@ def test_a_failed_checkpoint_costs_no_draws(hourly, tmp_path, monkeypatch, recwa
             raise cs.InputError("No space left on device")
         write(*arguments)
 
-    monkeypatch.setattr(storage, "write", failing)
+    monkeypatch.setattr(fit_file, "write", failing)
     monkeypatch.setattr(driving, "_RETRY_SECONDS", (0, 0))
     fit = cs.fit(hourly, chains=2, warmup=50, draws=60, checkpoint=tmp_path / "run.nc")
     assert fit.run.kept == 60 and (tmp_path / "run.nc").exists() == (failures == 1)

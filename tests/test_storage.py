@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import circssm_jax as cs
-from circssm_jax.results import container
 from circssm_jax.running import runner
+from circssm_jax.storage import container
 from tests.conftest import quick_fit
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1.nc"

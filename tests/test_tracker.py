@@ -9,8 +9,10 @@ import pandas as pd
 import pytest
 
 import circssm_jax as cs
+from circssm_jax import tuned
 from circssm_jax.circular import grids, summaries
-from circssm_jax.filtering import cycles, descent
+from circssm_jax.habits import cycles
+from circssm_jax.learning import optimiser
 from circssm_jax.model.timeline import lay_out
 from tests.conftest import valley
 
@@ -144,8 +146,8 @@ def test_noise_a_stuck_vane_and_a_few_rows_get_honest_answers(station):
 
 
 def test_an_optimiser_that_is_still_moving_says_so(station, monkeypatch):
-    monkeypatch.setattr(descent, "_STILL_MOVING", 0)
-    monkeypatch.setattr(descent, "_MOST_CYCLES", 1)
+    monkeypatch.setattr(tuned, "STILL_MOVING", 0)
+    monkeypatch.setattr(optimiser, "_MOST_CYCLES", 1)
     with pytest.warns(cs.ConvergenceWarning, match="still moving"):
         assert not cs.train(station[:100]).converged
 

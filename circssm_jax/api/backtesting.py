@@ -8,8 +8,8 @@ from circssm_jax import limits
 from circssm_jax.api import training
 from circssm_jax.api.planning import check_memory, make_plan, prepare_model
 from circssm_jax.api.progress import progress_bar
-from circssm_jax.api.tracker import Tracker
-from circssm_jax.data.series import Series, as_series
+from circssm_jax.api.trained import Tracker
+from circssm_jax.data.series import Series, as_series, with_calendar
 from circssm_jax.errors import InputError, one_of, whole_number
 from circssm_jax.evaluation.rolling import Backtest, choose_origins, run_backtest
 from circssm_jax.evaluation.tracked import score_filter
@@ -89,7 +89,7 @@ def _of_tracker(
     if isinstance(model, Tracker):
         tracker = model
     else:
-        series = training.with_calendar(series).dated_for(as_model(model).step)
+        series = with_calendar(series).dated_for(as_model(model).step)
         whole = lay_out(series, as_model(model), most=limits.TRACKER_STEPS)
         steps = 2 * len(whole) // 3 if steps is None else whole_number("train", steps)
         rows = int(np.searchsorted(whole.rows, steps))
@@ -102,5 +102,5 @@ def _of_tracker(
     origins = choose_origins(later.timeline, cut, horizon, count)
     with progress_bar(progress, "backtesting") as show, one_blas_thread():
         return score_filter(
-            later._engine, later.series, later.timeline, levels, cut, origins, horizon, report=show
+            later._trained, later.series, later.timeline, levels, cut, origins, horizon, report=show
         )

@@ -11,12 +11,12 @@ import jax
 from circssm_jax.analysis.forecasting import prepare_futures
 from circssm_jax.api.progress import duration, progress_bar, say
 from circssm_jax.errors import ConvergenceWarning, InputError, warn
-from circssm_jax.results import storage
 from circssm_jax.results.diagnostics import checked_future, health, of_run
 from circssm_jax.results.posterior import Result
 from circssm_jax.running import costs, hardware
 from circssm_jax.running.run import Run
 from circssm_jax.running.runner import Health, advance
+from circssm_jax.storage import fit_file
 
 CHECKPOINT_SECONDS = 10.0
 """The least time between checkpoints. It grows so that they take under 5% of a run."""
@@ -42,7 +42,7 @@ def _write_checkpoint(result: Result, path: Path) -> None:
     """A full disk, or a file that another program holds open, must not cost the run."""
     for pause in (*_RETRY_SECONDS, None):
         try:
-            storage.write(result, path)
+            fit_file.write(result, path)
             return
         except (InputError, OSError, RuntimeError) as error:
             if pause is None:

@@ -5,54 +5,31 @@ import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
-from circssm_jax.analysis.draws import replicate
 from circssm_jax.api.driving import drive
 from circssm_jax.api.planning import MAX_SWEEPS, check_memory
 from circssm_jax.api.progress import progress_bar
-from circssm_jax.circular import summaries
-from circssm_jax.circular.angles import TAU, signed
 from circssm_jax.errors import ConvergenceWarning, InputError, warn, whole_number
 from circssm_jax.evaluation.leave_one_out import LeaveOneOut, leave_one_out
-from circssm_jax.evaluation.pointwise import log_likelihoods
+from circssm_jax.evaluation.pointwise import by_channel
 from circssm_jax.kernels.sweep import jumps
-from circssm_jax.model.channels import as_read, steps_of, typical_reading
-from circssm_jax.model.specification import channel_label
-from circssm_jax.results import arviz_bridge, mode_table, storage, tables
+from circssm_jax.results import arviz_bridge, mode_table
 from circssm_jax.results.diagnostics import Diagnostics, diagnose, summary_table
-from circssm_jax.results.estimate import Estimate, Offsets
-from circssm_jax.results.files import check_writable, printable
+from circssm_jax.results.fit_tables import SampledEstimate
 from circssm_jax.results.forecast import Forecast
-from circssm_jax.results.posterior import Result
 from circssm_jax.results.sampled_future import make_forecast
 from circssm_jax.running import hardware
 from circssm_jax.running.seeds import Stream, derived_seed
-from circssm_jax.running.smc import run_smc
-
-_MOST_REPLICATES = 4000
-
-
-class Evidence(NamedTuple):
-    """The marginal likelihood of a model, with densities per radian.
-
-    Attributes:
-        log_evidence: log p(y).
-        log_bayes_factor: the same, less that of uniform noise.
-        error: the Monte Carlo standard error of either, from independent SMC populations.
-    """
-
-    log_evidence: float
-    log_bayes_factor: float
-    error: float
+from circssm_jax.running.smc import Evidence, run_smc
+from circssm_jax.storage import fit_file
+from circssm_jax.storage.writing import check_writable, printable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result, Estimate):
+class Fit(SampledEstimate):
     """A fitted model. `cs.fit` and `cs.load` make one.
 
     Attributes:
@@ -103,59 +80,6 @@ class Fit(Result, Estimate):
         seed = whole_number("seed", seed, least=0)
         return make_forecast(self, self._slot(channel) or 0, horizon, covariates, seed)
 
-    def _draws_of(self, slot: int | None) -> np.ndarray:
-        """(chain, draw, step): the states, or what a channel might have read."""
-        if slot is None:
-            return self.draws["states"][..., 1:]
-        stride = -(-self.run.plan.chains * self.run.kept // _MOST_REPLICATES)
-        some = {
-            name: values[:, :: min(stride, self.run.kept)] for name, values in self.draws.items()
-        }
-        drawn = replicate(some, self.for_channel(slot), (self.seed, Stream.READINGS, slot))
-        return as_read(self.channels[slot], drawn)[None]
-
-    @cached_property
-    def _state_density(self) -> np.ndarray:
-        return tables.smoothed(self._draws_of(None))
-
-    def _density(self, slot: int | None) -> np.ndarray:
-        return self._state_density if slot is None else tables.smoothed(self._draws_of(slot))
-
-    def _table(self, slot: int | None) -> pd.DataFrame:
-        draws = self._draws_of(slot)
-        if slot is not None and not self.channels[slot].circular:
-            return tables.line_table(draws)
-        density = self._state_density if slot is None else tables.smoothed(draws)
-        return tables.angle_table(draws, self.series.units, density)
-
-    def _offsets(self) -> dict[str, Offsets]:
-        times, x, found = self.timeline.times, self.draws["states"][..., 1:], {}
-        frame: Any = 0 if any(channel.kind == "state" for channel in self.channels) else None
-        usual = summaries.resultant(x[:, ::10])
-        for label, channel in zip(self.model.equations, self.channels, strict=False):
-            if channel.kind != "angle" or channel.equation.degree != 1:
-                continue
-            steps, beta = (
-                steps_of(channel.name, self.model.events or ()),
-                self.draws[f"beta_{label}"],
-            )
-            # A bend with direction adds to the offset as much as it does at the usual directions.
-            first = beta[..., 0] + beta[..., 2] * usual.real + beta[..., 3] * usual.imag
-            sizes = np.concatenate([first[..., None], beta[..., beta.shape[-1] - len(steps) :]], -1)
-            frame = first[..., None] if frame is None else frame
-            draws = (np.cumsum(sizes, axis=-1) - frame).reshape(-1, len(steps) + 1)
-            centre = np.angle(summaries.resultant(draws, axis=0))
-            ends = centre + np.quantile(signed(draws - centre), [0.025, 0.975], axis=0)
-            starts = np.searchsorted(times, [times[0], *(step.time for step in steps)])
-            found[channel.name] = Offsets(starts.clip(max=len(times) - 1), centre, *ends)
-        return found
-
-    def _curve(self, slot: int, angles: np.ndarray) -> np.ndarray:
-        beta = self.draws[f"beta_{channel_label(slot)}"]
-        mean, circular = beta.mean(axis=(0, 1)), self.channels[slot].circular
-        mean[0] = np.angle(summaries.resultant(beta[..., 0])) if circular else mean[0]
-        return typical_reading(self.channels[slot], mean, angles)
-
     def loo(self, *, exact: bool = False, max_refits: int = 100) -> LeaveOneOut:
         """Leave each reading out in turn.
 
@@ -172,39 +96,26 @@ class Fit(Result, Estimate):
             raise InputError("the evidence is estimated for one series of angles alone")
         seed = derived_seed(self.seed, Stream.EVIDENCE, whole_number("seed", seed, least=0))
         with progress_bar(progress, "estimating the evidence") as show:
-            everyone = run_smc(
+            return run_smc(
                 self.run.problem if self.run.plan.method == "auto" else self.problem(),
                 populations=whole_number("populations", populations, least=2),
                 particles=whole_number("particles", particles, least=2),
                 seed=seed,
                 report=show,
             )
-        estimates = np.array([population.log_evidence for population in everyone])
-        value = float(logsumexp(estimates) - np.log(len(estimates)))
-        uniform = -np.log(TAU) * np.isfinite(self.series.angles).sum()
-        error = estimates.std(ddof=1) / np.sqrt(len(estimates))
-        return Evidence(value, float(value - uniform), float(error))
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """Export to ArviZ, with what `az.loo` and `az.compare` need unless told not to.
 
         ArviZ's own R-hat and ESS are not valid for angles: use `diagnostics`.
         """
-        terms = {}
-        if log_likelihood:
-            problem, rows = self.problem(), self.timeline.rows
-            each = log_likelihoods(self.draws, problem)
-            for slot, (channel, laid) in enumerate(
-                zip(self.channels, problem.channels, strict=True)
-            ):
-                own = np.where(laid.observed, each[:, slot], np.nan)[:, rows]
-                terms[channel.name] = own.reshape(self.run.plan.chains, self.run.kept, -1)
+        terms = by_channel(self) if log_likelihood else {}
         return arviz_bridge.export(self.posterior, self.series, terms)
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write the draws, model, data and seed as netCDF, for `cs.load`."""
         check_writable(Path(path), overwrite)
-        storage.write(self, Path(path), vars(self).get("diagnostics"))
+        fit_file.write(self, Path(path), vars(self).get("diagnostics"))
 
     def extend(
         self,

@@ -22,11 +22,11 @@ from circssm_jax.errors import InputError, warn
 from circssm_jax.model.problem import Problem, pad, rounding_width
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
-from circssm_jax.results.files import check_writable
 from circssm_jax.running import hardware
 from circssm_jax.running.run import Plan, new_run
 from circssm_jax.running.seeds import Stream, derived_seed
 from circssm_jax.running.targets import Target, in_parallel, make_target, problem_in
+from circssm_jax.storage.writing import check_writable
 
 _PADDING_RATIO = 2  # a series is never padded to more than this many times its length
 

@@ -4,15 +4,15 @@ import os
 from pathlib import Path
 
 from circssm_jax.api.fitted import Fit
-from circssm_jax.api.tracker import Tracker
+from circssm_jax.api.trained import Tracker
 from circssm_jax.errors import InputError
-from circssm_jax.results import container, storage, tracker_storage
+from circssm_jax.storage import container, fit_file, tracker_file
 
 
 def _rebuild(stored: container.Stored) -> Fit | Tracker:
     if stored.kind == "tracker":
-        return Tracker(*tracker_storage.rebuild(stored))
-    result, diagnostics = storage.rebuild(stored)
+        return Tracker(*tracker_file.rebuild(stored))
+    result, diagnostics = fit_file.rebuild(stored)
     fit = Fit(result.series, result.model, result.timeline, result.run)
     if diagnostics:
         vars(fit)["diagnostics"] = diagnostics

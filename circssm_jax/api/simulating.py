@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array
 
 from circssm_jax import limits
-from circssm_jax.api.tracker import Tracker
+from circssm_jax.api.trained import Tracker
 from circssm_jax.circular.angles import wrap
 from circssm_jax.data.series import Series
 from circssm_jax.data.signals import Signal
 from circssm_jax.errors import InputError, whole_number
-from circssm_jax.filtering.simulation import run_forward
 from circssm_jax.model.channels import as_read
 from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem, pose
@@ -21,9 +20,10 @@ from circssm_jax.model.simulation import sample_prior, study_series
 from circssm_jax.model.specification import Model, as_model, scale_names
 from circssm_jax.model.timeline import lay_out
 from circssm_jax.randomness import light_key
-from circssm_jax.results.progression import whole_timeline
 from circssm_jax.running.batch import run_jobs
 from circssm_jax.running.seeds import Stream, seed_key, typed
+from circssm_jax.tracker.generating import run_forward
+from circssm_jax.tracker.online import whole_timeline
 
 
 class Simulation(NamedTuple):
@@ -111,15 +111,15 @@ def _with_readings(blank: Series, model: Model, readings: Sequence[np.ndarray]) 
 def _from_tracker(
     tracker: Tracker, length: int, seed: int, times: Any, covariates: Any
 ) -> Simulation:
-    engine, own, like = tracker._engine, tracker.series, tracker.timeline
+    trained, own, like = tracker._trained, tracker.series, tracker.timeline
     if times is None and own.times is not None:
         times = own.times[0] + np.arange(length) * like.step
-    blank = _blank(engine.model, length, own.name, times, covariates)
+    blank = _blank(trained.model, length, own.name, times, covariates)
     blank = replace(blank, units=own.units, timezone=own.timezone)
-    timeline = whole_timeline(engine, blank, like)
+    timeline = whole_timeline(trained, blank, like)
     x, readings = run_forward(
-        engine, timeline, np.random.default_rng(seed_key(seed, Stream.SIMULATION))
+        trained, timeline, np.random.default_rng(seed_key(seed, Stream.SIMULATION))
     )
-    rounded = replace(engine.model, rounding=engine.rounding)
+    rounded = replace(trained.model, rounding=trained.rounding)
     series = _with_readings(blank, rounded, readings[:, timeline.rows])  # type: ignore[arg-type]
     return Simulation(series, x[timeline.rows], tracker.parameters)

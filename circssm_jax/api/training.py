@@ -3,48 +3,30 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from circssm_jax import limits
 from circssm_jax.api.progress import progress_bar
-from circssm_jax.api.tracker import Tracker
-from circssm_jax.data.series import Series, as_series
-from circssm_jax.data.steps import calendar_of, usual_step
+from circssm_jax.api.trained import Tracker
+from circssm_jax.data.series import Series, as_series, with_calendar
 from circssm_jax.errors import ConvergenceWarning, InputError, one_of, warn, whole_number
-from circssm_jax.evaluation.rolling import choose_origins
-from circssm_jax.evaluation.tracked import score_filter
-from circssm_jax.filtering import training
-from circssm_jax.filtering.memory import HEADS
+from circssm_jax.evaluation.tracked import held_out_figures
+from circssm_jax.filtering.passes import Grid
+from circssm_jax.learning import stages
 from circssm_jax.model.priors import Habits
 from circssm_jax.model.problem import rounding_width
 from circssm_jax.model.specification import Model, as_model
-from circssm_jax.model.timeline import Timeline, lay_out
-from circssm_jax.results import progression
+from circssm_jax.model.timeline import lay_out
+from circssm_jax.results.training_record import Training
 from circssm_jax.running import hardware
 from circssm_jax.running.batch import one_blas_thread
 from circssm_jax.running.seeds import Stream, derived_seed, seed_key
 from circssm_jax.sensors.choosing import complete
+from circssm_jax.tracker import online
 
 _LEAST_READINGS = 10
-_CHECKED_ORIGINS = 250
-_LOGGERS_MINUTES = (1, 2, 3, 5, 6, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440)
-
-
-def with_calendar(series: Series) -> Series:
-    """The series with dates, if its times are numbers that very likely are dates."""
-    calendar = calendar_of(series.times)
-    if calendar is None or series.times is None:
-        return series
-    minutes = usual_step(series.times) * calendar.seconds / 60
-    # Seconds or row numbers can be as large as spreadsheet dates, but seldom step as loggers do.
-    if (
-        calendar.name == "spreadsheet dates"
-        and not np.isclose(minutes, _LOGGERS_MINUTES, 1e-3).any()
-    ):
-        return series
-    return series.dated()
 
 
 def _trainable(model: Model | None, periods: Any) -> Model:
@@ -90,61 +72,58 @@ def _check_enough(series: Series) -> None:
         )
 
 
-def _held_out(
-    trained: training.Trained, series: Series, timeline: Timeline, levels: Mapping
-) -> dict[str, float]:
-    if trained.blind is None:
-        return {}
-    try:
-        origins = choose_origins(timeline, trained.cut, HEADS, _CHECKED_ORIGINS)
-    except InputError:
-        return {}
-    arguments = (series, timeline, levels, trained.cut, origins, HEADS, ["persistence"])
-    table = score_filter(trained.blind, *arguments).summary()
-    model, rival = table.loc["model"], table.loc["persistence"]
-    figures = {"origins": len(origins), **model[["log_score", "coverage_90"]]}
-    figures |= {"ahead": rival["model_ahead_by"], "error": rival["model_ahead_by_se"]}
-    return {name: float(value) for name, value in figures.items()}
+class Settings(NamedTuple):
+    """What `train` and `train_many` both take. `train` describes each."""
+
+    model: Model | None = None
+    periods: Sequence[float] | None = None
+    seed: int = 0
+    progress: bool = True
+    units: Any = None
+    device: Any = None
+    parallel_in_time: bool | None = None
+
+    @classmethod
+    def checked(cls, model: Model | None, given: Mapping[str, Any]) -> "Settings":
+        """A user's settings."""
+        settings = cls(model, **given)
+        one_of("parallel_in_time", settings.parallel_in_time, (None, True, False))
+        return settings._replace(seed=whole_number("seed", settings.seed, least=0))
+
+    def devices(self) -> tuple[Any, ...]:
+        """Those that were named, or this process's CPU."""
+        return hardware.local() if self.device is None else hardware.find(self.device)
 
 
-def _train(
-    series: Series,
-    model: Model | None,
-    periods: Any,
-    seed: int,
-    parallel: bool | None,
-    report: Callable[[float], Any],
-) -> Tracker:
-    one_of("parallel_in_time", parallel, (None, True, False))
-    given, platform = _trainable(model, periods), hardware.devices()[0].platform
+def _train(series: Series, settings: Settings, report: Callable[[float], Any]) -> Tracker:
+    given, platform = _trainable(settings.model, settings.periods), hardware.devices()[0].platform
     series = with_calendar(series).dated_for(given.step)
     timeline = lay_out(series, given, most=limits.TRACKER_STEPS)
     series, whole, found = complete(given, series, timeline)
     if whole.habits or whole.learned_scales:
         _check_enough(series)
     levels, rounding = found.levels, rounding_width(whole, series)
-    rng = np.random.default_rng(seed_key(seed, Stream.TRAINING))
-    parallel = platform != "cpu" if parallel is None else parallel
+    rng = np.random.default_rng(seed_key(settings.seed, Stream.TRAINING))
+    parallel = platform != "cpu" if settings.parallel_in_time is None else settings.parallel_in_time
     with one_blas_thread():
-        trained = training.train(
+        learned = stages.train(
             whole, timeline, rounding, levels, series.timezone, parallel, rng, report
         )
-        progress = progression.begin(trained.engine, series, timeline, levels)
-        held_out = _held_out(trained, series, timeline, levels)
-    facts: tuple = (
-        trained.iterations,
-        trained.converged,
-        held_out,
-        given.events is None,
-        seed,
-        platform,
-        {},
+        state = online.begin(learned.trained, series, timeline, levels)
+        held_out = held_out_figures(learned, series, timeline, levels)
+    training = Training(
+        rows=len(series),
+        iterations=learned.iterations,
+        converged=learned.converged,
+        held_out=held_out,
+        searched=given.events is None,
+        seed=settings.seed,
+        device=platform,
+        reading={},
     )
     # Updates are a few steps at a time on the CPU, where one after another is quickest.
-    engine = dataclasses.replace(
-        trained.engine, grid=dataclasses.replace(trained.engine.grid, parallel=False)
-    )
-    return Tracker(engine, progression.Training(len(series), *facts), progress)
+    trained = dataclasses.replace(learned.trained, grid=Grid(learned.trained.grid.cells))
+    return Tracker(trained, training, state)
 
 
 def warn_if_doubtful(tracker: Tracker, label: str = "") -> None:
@@ -159,76 +138,59 @@ def train(
     series: Any,
     model: Model | None = None,
     *,
-    periods: Sequence[float] | None = None,
-    seed: int = 0,
-    progress: bool = True,
-    units: Any = None,
     times: Any = None,
     covariates: Any = None,
-    device: Any = None,
-    parallel_in_time: bool | None = None,
+    **settings: Any,
 ) -> Tracker:
     """Learn a whole history, with the hidden angle summed out by a filter on a grid.
 
     Args:
-        series, seed, progress, units, times, covariates: as in `fit`.
+        series, times, covariates: as in `fit`.
         model: `Model.station()` by default, sized to the data; or any model with no Gaussian
             process. Further signals get channels chosen from the data.
+
+    Keyword Args:
+        seed, progress, units: as in `fit`.
         periods: cycles in steps beside the day and the year, such as a tide's. None searches.
         device: as in `fit`. None is the CPU, as one station's batches are too small for more.
         parallel_in_time: whether the filter's pass takes its parallel form; by default, only on
             an accelerator.
     """
-    data, seed = as_series(series, units, times, covariates), whole_number("seed", seed, least=0)
-    devices = hardware.local() if device is None else hardware.find(device)
-    with hardware.using(devices[:1]), progress_bar(progress, "training") as show:
-        tracker = _train(data, model, periods, seed, parallel_in_time, show)
+    own = Settings.checked(model, settings)
+    data = as_series(series, own.units, times, covariates)
+    with hardware.using(own.devices()[:1]), progress_bar(own.progress, "training") as show:
+        tracker = _train(data, own, show)
     warn_if_doubtful(tracker)
     return tracker
 
 
 def train_many(
-    series: Mapping[Any, Any] | Sequence[Any],
-    model: Model | None = None,
-    *,
-    periods: Sequence[float] | None = None,
-    seed: int = 0,
-    progress: bool = True,
-    units: Any = None,
-    device: Any = None,
-    parallel_in_time: bool | None = None,
+    series: Mapping[Any, Any] | Sequence[Any], model: Model | None = None, **settings: Any
 ) -> Any:
     """`train` for each of many stations, spread over this machine's cores and devices.
 
-    Returns a dict of `Tracker` for a dict and a list for a list.
+    Returns a dict of `Tracker` for a dict and a list for a list. `settings` are those of `train`.
     """
     named = dict(series) if isinstance(series, Mapping) else dict(enumerate(series))
     if not named:
         raise InputError("there are no series to train on")
-    seed = whole_number("seed", seed, least=0)
-    devices = hardware.find(device) if device else hardware.local()
-    if device is None and hardware.accelerator() and len(named) > hardware.cores():
+    shared = Settings.checked(model, settings)
+    devices = shared.devices()
+    if shared.device is None and hardware.accelerator() and len(named) > hardware.cores():
         devices += hardware.find(hardware.accelerator())
 
     def one(index: int, name: Any) -> Tracker:
         try:
             with hardware.using((devices[index % len(devices)],)):
-                own = derived_seed(seed, Stream.SERIES, index)
-                return _train(
-                    as_series(named[name], units),
-                    model,
-                    periods,
-                    own,
-                    parallel_in_time,
-                    lambda _: None,
-                )
+                own = shared._replace(seed=derived_seed(shared.seed, Stream.SERIES, index))
+                return _train(as_series(named[name], own.units), own, lambda _: None)
         except InputError as error:
             raise InputError(f"series {name!r}: {error}") from error
 
     pool, trackers = ThreadPoolExecutor(max(hardware.cores(), len(devices))), {}
     try:
         jobs = [pool.submit(one, *pair) for pair in enumerate(named)]
-        with progress_bar(progress, "training") as show:
+        with progress_bar(shared.progress, "training") as show:
             for name, job in zip(named, jobs, strict=True):
                 trackers[name] = job.result()
                 show(len(trackers) / len(named))

@@ -59,6 +59,11 @@ def arctan(value: Array) -> Array:
     return 2 * half * polynomial(_ARCTAN_SERIES, half * half)
 
 
+def density_floor(like: Array) -> float:
+    """What is added to densities so that a product of two cannot underflow."""
+    return 1e-150 if like.dtype == jnp.float64 else 1e-18
+
+
 def inverse_root(value: Array) -> Array:
     """1/√value. XLA's own `rsqrt` keeps a whole loop from being vectorised."""
     return jnp.sqrt(1 / value)

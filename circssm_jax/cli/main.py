@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from circssm_jax.api.progress import speaking
-from circssm_jax.cli import checking, fitting, generating, training
+from circssm_jax.cli import check_commands, fit_commands, study_commands, tracker_commands
 from circssm_jax.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
 from circssm_jax.version import __version__
 
@@ -26,15 +26,15 @@ def circssm() -> None:
 
 
 for _command in (
-    fitting.fit,
-    training.train,
-    training.update,
-    fitting.forecast,
-    checking.inspect,
-    checking.loo,
-    checking.backtest,
-    generating.simulate,
-    generating.reproduce,
+    fit_commands.fit,
+    tracker_commands.train,
+    tracker_commands.update,
+    fit_commands.forecast,
+    check_commands.inspect,
+    check_commands.loo,
+    check_commands.backtest,
+    study_commands.simulate,
+    study_commands.reproduce,
 ):
     circssm.add_command(_command)
 

@@ -14,7 +14,7 @@ import circssm_jax as cs
 from circssm_jax.cli.report import write_report
 from circssm_jax.data.reading import read_covariates
 from circssm_jax.errors import InputError
-from circssm_jax.results.files import atomically, check_writable, write_csv
+from circssm_jax.storage.writing import atomically, check_writable, write_csv
 
 CHECKPOINT = "checkpoint.nc"
 FORECAST_FILES = ("forecast.csv", "forecast.png", "predictive.png")

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 import circssm_jax as cs
-from circssm_jax.results.files import atomically
+from circssm_jax.storage.writing import atomically
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 0 auto;

@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from circssm_jax.data import columns, order, time_columns, zones
-from circssm_jax.data.columns import Angles
-from circssm_jax.data.formats import name_of, open_table
+from circssm_jax.data.angles import columns
+from circssm_jax.data.angles.columns import Angles
+from circssm_jax.data.files.formats import name_of, open_table
+from circssm_jax.data.files.source import NOT_UTF8
+from circssm_jax.data.files.table import Table, as_number
 from circssm_jax.data.options import ROLES, Column, Options
 from circssm_jax.data.series import Series
 from circssm_jax.data.signals import Signal
-from circssm_jax.data.source import NOT_UTF8
-from circssm_jax.data.steps import calendar_of
-from circssm_jax.data.table import Table, as_number
+from circssm_jax.data.times import order, time_columns, zones
+from circssm_jax.data.times.steps import calendar_of
 from circssm_jax.data.units import RADIANS
 from circssm_jax.errors import InputError, positive_number
 

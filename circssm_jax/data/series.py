@@ -12,10 +12,10 @@ import pandas as pd
 
 from circssm_jax.circular.angles import wrap
 from circssm_jax.circular.summaries import direction
-from circssm_jax.data import zones
 from circssm_jax.data.signals import KINDS, Signal, resolution_of
-from circssm_jax.data.stamps import iso_bound
-from circssm_jax.data.steps import (
+from circssm_jax.data.times import zones
+from circssm_jax.data.times.stamps import iso_bound
+from circssm_jax.data.times.steps import (
     as_times,
     calendar_of,
     describe_step,
@@ -26,6 +26,8 @@ from circssm_jax.data.steps import (
 from circssm_jax.data.units import RADIANS, Units, parse_units
 from circssm_jax.data.values import aligned, as_numbers, index_of, read_values, times_of
 from circssm_jax.errors import InputError
+
+_LOGGERS_MINUTES = (1, 2, 3, 5, 6, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440)
 
 
 @dataclass(frozen=True, eq=False)
@@ -333,3 +335,18 @@ def as_series(data: Any, units: Any = None, times: Any = None, covariates: Any =
     if data.has_angles and np.isnan(data.angles).all():
         raise InputError(f"all {len(data)} values of the series are missing")
     return data
+
+
+def with_calendar(series: Series) -> Series:
+    """The series with dates, if its times are numbers that very likely are dates."""
+    calendar = calendar_of(series.times)
+    if calendar is None or series.times is None:
+        return series
+    minutes = usual_step(series.times) * calendar.seconds / 60
+    # Seconds or row numbers can be as large as spreadsheet dates, but seldom step as loggers do.
+    if (
+        calendar.name == "spreadsheet dates"
+        and not np.isclose(minutes, _LOGGERS_MINUTES, 1e-3).any()
+    ):
+        return series
+    return series.dated()

@@ -20,6 +20,7 @@ from circssm_jax.circular.wrapped_normal import pick
 from circssm_jax.model.noise import output_density
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import EVOLUTION
+from circssm_jax.results.posterior import Result
 from circssm_jax.running.run import Draws
 from circssm_jax.running.seeds import Stream
 
@@ -92,3 +93,16 @@ def pointwise(draws: Draws, problem: Problem, seed: int, size: int | None = None
 def log_likelihoods(draws: Draws, problem: Problem) -> np.ndarray:
     """(draw, channel, step): `pointwise`'s log likelihood for every channel."""
     return _integrated(draws, problem, 0, None)[0]
+
+
+def by_channel(result: Result) -> dict[str, np.ndarray]:
+    """Each channel's (chain, draw, row) `log_likelihoods`, with NaN where it has no reading."""
+    problem, terms = result.problem(), {}
+    each, channels = (
+        log_likelihoods(result.draws, problem),
+        result.model.readers(result.series.name),
+    )
+    for slot, (channel, laid) in enumerate(zip(channels, problem.channels, strict=True)):
+        own = np.where(laid.observed, each[:, slot], np.nan)[:, result.timeline.rows]
+        terms[channel.name] = own.reshape(result.run.plan.chains, result.run.kept, -1)
+    return terms

@@ -9,20 +9,25 @@ import pandas as pd
 from circssm_jax.circular import grids
 from circssm_jax.data.series import Series
 from circssm_jax.data.signals import resolution_of
+from circssm_jax.errors import InputError
 from circssm_jax.evaluation.baselines import BASELINES, MOST_LAGS, History
-from circssm_jax.evaluation.rolling import Backtest, overlap_of
+from circssm_jax.evaluation.rolling import Backtest, choose_origins, overlap_of
 from circssm_jax.evaluation.scores import score
-from circssm_jax.filtering.cycles import DAY
-from circssm_jax.filtering.engine import Filter
+from circssm_jax.filtering import hmm
+from circssm_jax.habits.cycles import DAY
+from circssm_jax.learning.stages import Learned
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.results.tables import time_column
+from circssm_jax.tracker.grid_model import GridModel
+from circssm_jax.tuned import TRAINED_AGES
 
 _SETTLING = 500  # steps after which the filter has long forgotten where it began
 _BATCH = 256
+_CHECKED_ORIGINS = 250
 
 
 def score_filter(
-    engine: Filter,
+    trained: GridModel,
     series: Series,
     timeline: Timeline,
     levels: Mapping[str, np.ndarray],
@@ -33,18 +38,18 @@ def score_filter(
     report: Callable[[float], Any] = lambda share: None,
 ) -> Backtest:
     """Score the first channel's forecasts. Baselines learn from the steps before `cut` too."""
-    stretch, _ = engine.lay(timeline, levels, None)
+    inputs, _ = trained.lay(timeline, levels, {})
     first = max(origins[0] - _SETTLING, 0)
-    chunks = engine.forward(stretch.take(np.arange(first, origins[-1])), engine.first_belief())
-    beliefs = np.concatenate([part for part, _ in chunks])[origins - 1 - first]
+    chain = trained.chain(inputs.take(np.arange(first, origins[-1])))
+    beliefs = hmm.filtered(chain)[origins - 1 - first]
 
     angles, times, level = (
         timeline.angles,
         timeline.times,
         levels.get(timeline.name, 0 * timeline.times),
     )
-    day = (float(DAY / timeline.step),) if engine.cycles.daily else ()
-    periods = (*engine.cycles.periods, *day, *engine.model.evolution.periods)
+    day = (float(DAY / timeline.step),) if trained.cycles.daily else ()
+    periods = (*trained.cycles.periods, *day, *trained.model.evolution.periods)
     learned = History(angles[:cut], times[: cut + horizon], periods, resolution_of(angles[:cut]))
     forecasters = {name: BASELINES[name](learned) for name in methods}
     latest = np.maximum.accumulate(np.where(np.isfinite(angles), np.arange(len(angles)), 0))
@@ -56,13 +61,14 @@ def score_filter(
     frames, resolution = [], series.resolution
     for start in range(0, len(origins), _BATCH):
         batch = origins[start : start + _BATCH]
-        states = engine.predict(stretch, batch, beliefs[start : start + _BATCH], horizon)
+        states = trained.predict(inputs, batch, beliefs[start : start + _BATCH], horizon)
         origin, rows = np.repeat(batch, horizon), (batch[:, None] + np.arange(horizon)).ravel()
-        piece, seen = stretch.pieces[0].take(rows, origin - 1), np.isfinite(angles[rows])
+        emission, seen = (
+            trained.emission(inputs, 0).take(rows, origin - 1),
+            np.isfinite(angles[rows]),
+        )
         states = states.reshape(len(rows), -1)
-        densities = {
-            "model": engine.reading_density(0, piece, states, grids.CELLS, level[origin - 1])
-        }
+        densities = {"model": emission.reading_density(states, grids.CELLS, level[origin - 1])}
         densities |= {
             name: np.vstack([own(history(o)) for o in batch]) for name, own in forecasters.items()
         }
@@ -77,3 +83,21 @@ def score_filter(
     return Backtest(
         pd.concat(frames, ignore_index=True), series.units, overlap_of(origins, horizon)
     )
+
+
+def held_out_figures(
+    learned: Learned, series: Series, timeline: Timeline, levels: Mapping
+) -> dict[str, float]:
+    """How the model that never saw the last rows forecasts them, beside persistence."""
+    if learned.blind is None:
+        return {}
+    try:
+        origins = choose_origins(timeline, learned.cut, TRAINED_AGES, _CHECKED_ORIGINS)
+    except InputError:
+        return {}
+    arguments = (series, timeline, levels, learned.cut, origins, TRAINED_AGES, ["persistence"])
+    table = score_filter(learned.blind, *arguments).summary()
+    model, rival = table.loc["model"], table.loc["persistence"]
+    figures = {"origins": len(origins), **model[["log_score", "coverage_90"]]}
+    figures |= {"ahead": rival["model_ahead_by"], "error": rival["model_ahead_by_se"]}
+    return {name: float(value) for name, value in figures.items()}

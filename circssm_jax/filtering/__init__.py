@@ -1,4 +1,4 @@
-"""The second engine: the hidden angle is summed out on a grid, and coefficients are optimised.
+"""A hidden Markov model of one angle on a grid: filtering, smoothing, predicting and sampling.
 
-It takes the same models and channels as the samplers, at a cost that suits years of readings.
+It is given an initial belief, transitions and emissions, and knows nothing of what they mean.
 """

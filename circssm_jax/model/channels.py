@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from circssm_jax.errors import InputError
+from circssm_jax.model.events import Channel, Fault, Step
 from circssm_jax.model.noise import log_density_about, sample_outputs
 from circssm_jax.model.regression import Curve, Regression, lay_regression, mean_at
-from circssm_jax.model.sensors import Channel, Fault, Step
 from circssm_jax.model.timeline import Timeline
 
 

@@ -9,15 +9,11 @@ from jax.scipy.special import gammaln, logsumexp
 from circssm_jax import randomness
 from circssm_jax.circular import elementary, wrapped_normal
 from circssm_jax.circular.angles import TAU, wrap
+from circssm_jax.circular.elementary import density_floor
 from circssm_jax.model.regression import Curve, Form, Regression, mean_at
 from circssm_jax.xla import held
 
 _LARGEST_LOG_RATE = 20.0
-
-
-def density_floor(like: Array) -> float:
-    """What is added to densities so that a product of two cannot underflow."""
-    return 1e-150 if like.dtype == jnp.float64 else 1e-18
 
 
 def _mixture(

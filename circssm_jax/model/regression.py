@@ -21,8 +21,8 @@ from circssm_jax.circular import elementary
 from circssm_jax.circular.angles import TAU
 from circssm_jax.model import knots, scales
 from circssm_jax.model.equation import Equation
+from circssm_jax.model.events import Step
 from circssm_jax.model.scales import AMPLITUDE, NOISE, TAILS, TIME_SCALE, ScalePrior
-from circssm_jax.model.sensors import Step
 from circssm_jax.model.specification import channel_label
 from circssm_jax.model.timeline import Timeline
 

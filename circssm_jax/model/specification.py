@@ -8,6 +8,7 @@ from typing import Any
 
 from circssm_jax.errors import InputError, finite_number, one_of, positive_number
 from circssm_jax.model.equation import PAPER_TERMS, SCALES, Equation
+from circssm_jax.model.events import Channel, Fault, Step, as_rounding
 from circssm_jax.model.presets import PRESETS
 from circssm_jax.model.priors import (
     Habits,
@@ -18,7 +19,6 @@ from circssm_jax.model.priors import (
     Volatility,
     as_scale,
 )
-from circssm_jax.model.sensors import Channel, Fault, Step, as_rounding
 
 
 def scale_names(label: str) -> tuple[str, str, str, str]:

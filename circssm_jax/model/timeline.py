@@ -9,7 +9,7 @@ import numpy as np
 from circssm_jax import limits
 from circssm_jax.circular.summaries import interpolate
 from circssm_jax.data.series import Series
-from circssm_jax.data.steps import describe_step, parse_step, usual_step
+from circssm_jax.data.times.steps import describe_step, parse_step, usual_step
 from circssm_jax.data.values import as_numbers
 from circssm_jax.errors import InputError
 from circssm_jax.model.specification import Model

@@ -7,7 +7,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from circssm_jax.data.series import Series
-from circssm_jax.data.steps import usual_step
+from circssm_jax.data.times.steps import usual_step
 from circssm_jax.data.values import as_numbers
 from circssm_jax.errors import one_of, whole_number
 from circssm_jax.evaluation.leave_one_out import LeaveOneOut

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from circssm_jax.circular import grids
 from circssm_jax.circular.angles import TAU, wrap
-from circssm_jax.data import zones
+from circssm_jax.data.times import zones
 from circssm_jax.data.units import COMPASS_POINTS, DEGREES, HOURS, RADIANS, Units
-from circssm_jax.results.files import atomically
+from circssm_jax.storage.writing import atomically
 
 INK, ACCENT, TRUTH = "#222222", "#c2410c", "#1d4ed8"
 

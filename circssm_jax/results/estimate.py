@@ -13,7 +13,7 @@ from circssm_jax.circular.angles import signed
 from circssm_jax.data.series import Series
 from circssm_jax.errors import InputError, one_of
 from circssm_jax.model.channels import faulty
-from circssm_jax.model.sensors import Channel, Fault, Step
+from circssm_jax.model.events import Channel, Fault, Step
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.results.tables import time_column

@@ -9,24 +9,25 @@ import pandas as pd
 from circssm_jax.circular import grids
 from circssm_jax.circular.angles import wrap
 from circssm_jax.data.units import Units
-from circssm_jax.filtering.engine import Filter, Stretch
-from circssm_jax.filtering.learn_channels import blurred
+from circssm_jax.filtering import hmm
 from circssm_jax.model.channels import as_read
-from circssm_jax.model.sensors import Channel
+from circssm_jax.model.events import Channel
 from circssm_jax.results.tables import density_table
+from circssm_jax.tracker.grid_model import FilterInputs, GridModel
+from circssm_jax.tracker.shared_error import blurred
 
 _DRAWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class FilteredFuture:
-    """The state's `probabilities` over a stretch with no readings. Draws are made when asked for.
+    """The state's `probabilities` over steps with no readings. Draws are made when asked for.
 
     `shared` is the variance of the error that linear and count channels leave in the state.
     """
 
-    engine: Filter
-    stretch: Stretch
+    trained: GridModel
+    inputs: FilterInputs
     probabilities: np.ndarray
     shared: float
     slot: int
@@ -36,11 +37,13 @@ class FilteredFuture:
 
     @cached_property
     def _draws(self) -> dict[str, np.ndarray]:
-        rng, grid = np.random.default_rng(self.key), grids.centres(self.engine.grid.cells)
-        seen = grid[self.engine.draw_paths(self.stretch, self.probabilities, _DRAWS, rng)]
+        rng, grid = np.random.default_rng(self.key), grids.centres(self.trained.grid.cells)
+        seen = grid[
+            hmm.draw_paths(self.trained.chain(self.inputs), self.probabilities, _DRAWS, rng)
+        ]
         x = seen + np.sqrt(self.shared) * rng.standard_normal((_DRAWS, 1))
-        piece, circular = self.stretch.pieces[self.slot], self.channel.circular
-        y = self.engine.draw_readings(self.slot, piece, x if circular else seen, rng)
+        emission, circular = self.trained.emission(self.inputs, self.slot), self.channel.circular
+        y = emission.draw(x if circular else seen, rng)
         x += grid[1] * rng.uniform(-0.5, 0.5, x.shape)
         return {"x": wrap(x), "y": wrap(y + self.level) if circular else as_read(self.channel, y)}
 
@@ -54,9 +57,8 @@ class FilteredFuture:
 
     @cached_property
     def _reading_density(self) -> np.ndarray:
-        piece = self.stretch.pieces[self.slot]
-        exact = self.engine.reading_density(self.slot, piece, self._states, grids.CELLS, self.level)
-        return grids.convolve(exact, grids.box_kernel(float(piece.readings.regression.rounding)))
+        emission = self.trained.emission(self.inputs, self.slot)
+        return emission.rounded(emission.reading_density(self._states, grids.CELLS, self.level))
 
     def density(self, of: str) -> np.ndarray:
         """On the usual fine grid."""

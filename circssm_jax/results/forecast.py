@@ -14,7 +14,7 @@ from circssm_jax.circular.angles import wrap
 from circssm_jax.data.units import Units
 from circssm_jax.data.values import as_numbers
 from circssm_jax.errors import InputError, one_of, whole_number
-from circssm_jax.model.sensors import Channel
+from circssm_jax.model.events import Channel
 from circssm_jax.results.tables import line_table, time_column
 
 _BYTES_A_STEP = 12 * 8

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import ndimage
 
 from circssm_jax.analysis import modes
-from circssm_jax.analysis.mixing import mixing
+from circssm_jax.analysis.rhat import mixing
 from circssm_jax.circular import summaries
 from circssm_jax.results.diagnostics import Quantity, parameters
 from circssm_jax.results.posterior import Result

@@ -13,7 +13,7 @@ from circssm_jax.analysis.forecasting import simulate_futures
 from circssm_jax.circular import grids, wrapped_normal
 from circssm_jax.data.units import Units
 from circssm_jax.model.channels import as_read
-from circssm_jax.model.sensors import Channel
+from circssm_jax.model.events import Channel
 from circssm_jax.model.simulation import Future, future_weights
 from circssm_jax.results.forecast import Forecast, check_horizon
 from circssm_jax.results.posterior import Result

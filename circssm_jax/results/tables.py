@@ -7,7 +7,7 @@ import pandas as pd
 
 from circssm_jax.circular import grids, summaries
 from circssm_jax.circular.angles import TAU, signed
-from circssm_jax.data import zones
+from circssm_jax.data.times import zones
 from circssm_jax.data.units import Units
 
 CELLS = 720

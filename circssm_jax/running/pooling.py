@@ -37,7 +37,7 @@ def _with_visited(old: Archive, visited: np.ndarray, chains: int, problem: Probl
     """
     space, source = Coordinates.of(problem, np), _in_turn(chains, VISITED)
     first, second = np.triu_indices(VISITED, 1)
-    differences = np.asarray(space.difference(visited[first], visited[second]), float)  # type: ignore[arg-type]
+    differences = np.array(space.difference(visited[first], visited[second]), np.float64)
     differences = differences[((source[first] != source[second]) | (chains == 1))]
     differences, root = differences[differences.any(axis=1)], np.asarray(old.root)
     identity, weights = np.eye(len(root)), np.full(len(differences), 0.5)

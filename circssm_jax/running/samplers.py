@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from circssm_jax.circular.angles import wrap
+from circssm_jax.circular.elementary import density_floor
 from circssm_jax.kernels import density
 from circssm_jax.kernels import sweep as collapsed
 from circssm_jax.kernels.blocks import Block
 from circssm_jax.kernels.metropolis import select
-from circssm_jax.kernels.supplement import sweep as paper
-from circssm_jax.kernels.supplement.state import Setup
-from circssm_jax.kernels.supplement.state import State as PaperState
+from circssm_jax.kernels.supplement import paper_sweep as paper
+from circssm_jax.kernels.supplement.state import PaperState, Setup
 from circssm_jax.model import knots
-from circssm_jax.model.noise import density_floor, log_density_about
+from circssm_jax.model.noise import log_density_about
 from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import gp_basis, mean_at

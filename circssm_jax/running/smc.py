@@ -9,11 +9,12 @@ first blurred, and then narrowed.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from circssm_jax.circular.angles import TAU
 from circssm_jax.errors import NumericalError
 from circssm_jax.kernels.common import states_on_lattice as lattice
 from circssm_jax.kernels.paper_form.coordinates import vector_of
@@ -28,6 +29,20 @@ from circssm_jax.running.seeds import Stream, seed_key
 
 _EVEN, _COLLAPSED = 0.5, 0.2  # shares of the particles that are effective
 _BLURS = 2.0 ** np.arange(11)
+
+
+class Evidence(NamedTuple):
+    """The marginal likelihood of a model, with densities per radian.
+
+    Attributes:
+        log_evidence: log p(y).
+        log_bayes_factor: the same, less that of uniform noise.
+        error: the Monte Carlo standard error of either, from independent SMC populations.
+    """
+
+    log_evidence: float
+    log_bayes_factor: float
+    error: float
 
 
 @dataclass
@@ -112,7 +127,7 @@ def run_smc(
     seed: int,
     precision: str = "float64",
     report: Callable[[float], Any] = lambda share: None,
-) -> list[Population]:
+) -> Evidence:
     """Run independent populations through the series. `report` hears the share done."""
     sampler, steps = SAMPLERS["auto"], int(problem.length)
     sweeps = 1 if jumps(problem) else SHORT_SCAN  # a sweep that jumps goes much further
@@ -137,4 +152,7 @@ def run_smc(
             ]
             population.particles = [state for state, _ in run_chunks(sampler, jobs, precision)]
         report(sum(population.length for population in everyone) / (steps * populations))
-    return everyone
+    estimates = np.array([population.log_evidence for population in everyone])
+    value = float(logsumexp(estimates) - np.log(populations))
+    uniform = -np.log(TAU) * np.sum(problem.channels[0].observed[:steps])
+    return Evidence(value, float(value - uniform), float(estimates.std(ddof=1) / populations**0.5))

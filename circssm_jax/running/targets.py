@@ -12,7 +12,7 @@ from circssm_jax.model.timeline import Timeline
 METHODS = ("auto", "paper")
 
 Target = Problem | Setup
-ChainState = sweep.State | supplement.State
+ChainState = sweep.State | supplement.PaperState
 
 
 def problem_in(target: Target) -> Problem:

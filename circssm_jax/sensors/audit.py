@@ -9,14 +9,14 @@ from circssm_jax.circular.angles import signed
 from circssm_jax.data.series import Series
 from circssm_jax.data.signals import resolution_of
 from circssm_jax.model.channels import faulty
+from circssm_jax.model.events import Fault, Step
 from circssm_jax.model.priors import Normal
 from circssm_jax.model.regression import log_speed
-from circssm_jax.model.sensors import Fault, Step
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.sensors import differences, faults
 from circssm_jax.sensors.differences import against_others, centre, typical_size
-from circssm_jax.sensors.steps import SMALLEST, Jump, find_jumps
+from circssm_jax.sensors.jumps import SMALLEST, Jump, find_jumps
 
 _STEP_SD = 0.2
 _BEND_SD = 0.1
@@ -98,7 +98,7 @@ def _calibrate(
     return _Calibration(offset, bend, size)
 
 
-def _without(angles: np.ndarray, stretches: Sequence[faults.Stretch]) -> np.ndarray:
+def _without(angles: np.ndarray, stretches: Sequence[faults.Spell]) -> np.ndarray:
     kept = angles.copy()
     for stretch in stretches:
         kept[stretch.sensor, stretch.first : stretch.last + 1] = np.nan
@@ -107,7 +107,7 @@ def _without(angles: np.ndarray, stretches: Sequence[faults.Stretch]) -> np.ndar
 
 def _search(
     angles: np.ndarray, speed: np.ndarray, least: float, fixed: set[int]
-) -> tuple[list[Jump], list[faults.Stretch]]:
+) -> tuple[list[Jump], list[faults.Spell]]:
     free = sorted(set(range(len(angles))) - fixed)
     found = [stretch for sensor in free for stretch in faults.stuck(sensor, angles[sensor])]
     if len(angles) == 1:

@@ -9,8 +9,8 @@ from circssm_jax.data.series import Series
 from circssm_jax.data.signals import Signal, resolution_of
 from circssm_jax.errors import InputError, warn
 from circssm_jax.model.equation import Equation
+from circssm_jax.model.events import Channel
 from circssm_jax.model.priors import LogNormal, Normal
-from circssm_jax.model.sensors import Channel
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.sensors.audit import Audit, Sensor, audit

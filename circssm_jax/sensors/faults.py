@@ -16,7 +16,7 @@ _ONSET, _RECOVERY = 1e-5, 0.02  # the chances a step that a fault begins, and th
 _TRUST = 0.5  # errors last, so each reading counts as this much of an independent one
 
 
-class Stretch(NamedTuple):
+class Spell(NamedTuple):
     """From step `first` to `last`, both included, `sensor` is at fault."""
 
     sensor: int
@@ -47,14 +47,14 @@ def longest_honest_run(angles: np.ndarray) -> int:
     return int(max(_SHORTEST_RUN, 1.5 * np.log(1e-3 / max(len(lengths), 1)) / np.log(chance)))
 
 
-def stuck(sensor: int, angles: np.ndarray) -> Iterator[Stretch]:
+def stuck(sensor: int, angles: np.ndarray) -> Iterator[Spell]:
     """The runs of one value that are too long to be chance."""
     known = np.flatnonzero(np.isfinite(angles))
     starts, lengths = _runs(angles[known])
     long, chance = lengths > longest_honest_run(angles), _chance_of_repeat(lengths)
     for start, length in zip(starts[long], lengths[long], strict=True):
         by_chance = len(lengths) * chance ** (length / 1.5)
-        yield Stretch(sensor, known[start], known[start + length - 1], "stuck", 1 / (1 + by_chance))
+        yield Spell(sensor, known[start], known[start + length - 1], "stuck", 1 / (1 + by_chance))
 
 
 def _chance_of_fault(ratios: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ def _movement(angles: np.ndarray) -> float:
     return float(turns.mean()) if len(turns) else np.nan
 
 
-def idle_between(sensor: int, angles: np.ndarray, jumps: Sequence[int]) -> Iterator[Stretch]:
+def idle_between(sensor: int, angles: np.ndarray, jumps: Sequence[int]) -> Iterator[Spell]:
     """Where a sensor barely moves between two of its jumps. Those were no steps of its offset."""
     still = np.zeros(angles.shape[1])
     for first, end in itertools.pairwise(jumps):
@@ -86,10 +86,10 @@ def idle_between(sensor: int, angles: np.ndarray, jumps: Sequence[int]) -> Itera
             still[first:end] = moved[sensor] < np.nanmedian(others) / _STILLNESS
     for first, length in zip(*_runs(still), strict=True):
         if still[first]:
-            yield Stretch(sensor, first, first + length - 1, "idle", 1.0)
+            yield Spell(sensor, first, first + length - 1, "idle", 1.0)
 
 
-def astray(corrected: np.ndarray, sizes: np.ndarray, fixed: set[int]) -> Iterator[Stretch]:
+def astray(corrected: np.ndarray, sizes: np.ndarray, fixed: set[int]) -> Iterator[Spell]:
     """Where a sensor disagrees with the others for long: "idle" if it barely moves meanwhile."""
     present = np.isfinite(corrected).sum(axis=0)
     residuals = np.where(
@@ -112,6 +112,4 @@ def astray(corrected: np.ndarray, sizes: np.ndarray, fixed: set[int]) -> Iterato
             other_is_idle = others < min(own, _movement(corrected[sensor])) / _STILLNESS
             if idle or not alone or (own > others and not other_is_idle):
                 probability = float(chances[sensor, known].mean())
-                yield Stretch(
-                    sensor, known[0], known[-1], "idle" if idle else "astray", probability
-                )
+                yield Spell(sensor, known[0], known[-1], "idle" if idle else "astray", probability)

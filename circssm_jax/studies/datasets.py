@@ -11,7 +11,7 @@ import numpy as np
 import platformdirs
 
 import circssm_jax as cs
-from circssm_jax.results.files import atomically, check_writable
+from circssm_jax.storage.writing import atomically, check_writable
 
 WHALE_URL = (
     "https://raw.githubusercontent.com/robertodealmeida/notebooks/"

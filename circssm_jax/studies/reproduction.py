@@ -16,7 +16,7 @@ from circssm_jax.data.signals import Signal
 from circssm_jax.evaluation.leave_one_out import LeaveOneOut
 from circssm_jax.model.presets import SIGMAS
 from circssm_jax.plots import style
-from circssm_jax.results.files import write_csv
+from circssm_jax.storage.writing import write_csv
 from circssm_jax.studies.datasets import StudyData
 
 PAPER_WARMUP = {"simulation": 200_000, "wind": 300_000, "spawning": 200_000, "whale": 200_000}

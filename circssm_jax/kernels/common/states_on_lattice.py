@@ -16,10 +16,12 @@ from jax import Array
 from circssm_jax import recursions
 from circssm_jax.circular import elementary, von_mises
 from circssm_jax.circular.angles import TAU, signed, wrap
+from circssm_jax.circular.elementary import density_floor
+from circssm_jax.circular.grids import centres
 from circssm_jax.circular.wrapped_normal import pick
 from circssm_jax.kernels.density import Rates, curves, log_emission
 from circssm_jax.kernels.tuning import Tuning
-from circssm_jax.model.noise import density_floor, noise_density
+from circssm_jax.model.noise import noise_density
 from circssm_jax.model.position import Position
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.regression import EVOLUTION, Curve, mean_at
@@ -67,12 +69,16 @@ def lattice_through(x: Array, problem: Problem, refinement: int = 1) -> Lattice:
     if not (problem.anchored or problem.lone_angle) and problem.evolution.form.degree:
         size = _CREEPING_POINTS
     size *= refinement
-    shifts = np.arange(size)[:, None] * (TAU / size)
-    if not problem.guided:
-        return Lattice(x + shifts, jnp.full((size, len(x)), TAU / size))
-    even, _ = _squeeze(x - problem.guide, 1 / problem.guide_width)
-    offsets, stretch = _squeeze(even + shifts, problem.guide_width)
-    return Lattice(problem.guide + offsets, stretch * (TAU / size))
+    if problem.guided:
+        return crowded(x, problem.guide, problem.guide_width, size)
+    return Lattice(x + centres(size)[:, None], jnp.full((size, len(x)), TAU / size))
+
+
+def crowded(x: Array, centre: Array, width: Array, size: int) -> Lattice:
+    """The lattice of `size` points that holds `x`, and is 1/`width` times as fine at `centre`."""
+    even, _ = _squeeze(x - centre, 1 / width)
+    offsets, stretch = _squeeze(even + centres(size)[:, None], width)
+    return Lattice(centre + offsets, stretch * (TAU / size))
 
 
 def _emission(lattice: Lattice, every: tuple[Curve, ...], problem: Problem) -> tuple[Array, Array]:

@@ -72,6 +72,13 @@ def arc_of(angles: Array) -> Array:
     return jnp.floor(angles * (ARCS / TAU)).astype(jnp.int32) % ARCS
 
 
+def usual_states(archive: Archive) -> tuple[Array, Array]:
+    """Each state's mean direction, and its mean resultant length."""
+    middles = (np.arange(ARCS) + 0.5) * (TAU / ARCS)
+    cos, sin = ((archive.occupancy * wave(middles)).sum(axis=1) for wave in (np.cos, np.sin))
+    return jnp.arctan2(sin, cos).astype(float), jnp.hypot(cos, sin) / archive.occupancy.sum(axis=1)
+
+
 def _squared_lengths(archive: Archive, differences: Array) -> Array:
     """In sds within a mode, along the last axis."""
     unit = solve_triangular(archive.root, np.eye(len(archive.root)), lower=True)
@@ -112,13 +119,13 @@ def propose(
     step = (archive.root * randomness.normal(normal_key, vector.shape)).sum(axis=1) * space.free
     count = space.free.sum()
 
-    offset = jnp.where(width < _NARROW_SHARE, *_BANDWIDTHS) * step
+    offset = jnp.where(width < _NARROW_SHARE, _BANDWIDTHS[0], _BANDWIDTHS[1]) * step
     archived = points[pick(which, weights)] + offset
     both = space.difference(jnp.stack([vector, archived])[:, None], points)
     squares = _squared_lengths(archive, both)[..., None]
     each = -0.5 * squares / _BANDWIDTHS**2 - count * np.log(_BANDWIDTHS)
     back, forth = logsumexp(
-        each, axis=(1, 2), b=jnp.outer(weights, np.array([_NARROW_SHARE, 1 - _NARROW_SHARE]))
+        each, axis=(1, 2), b=jnp.outer(weights, jnp.array([_NARROW_SHARE, 1 - _NARROW_SHARE]))
     )
     # The density counts an angle's nearest image alone, so no other may be proposed.
     archived_ratio = jnp.where(

@@ -1,7 +1,7 @@
 """The few parameters that set a winding's shape, as one vector: coefficients and log scales."""
 
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +83,7 @@ class Coordinates(NamedTuple):
         """Which entries may change."""
         return self.spread > 0
 
-    def difference(self, first: Array, second: Array) -> Array:
+    def difference(self, first: Any, second: Any) -> Array:
         """The shortest way from `second` to `first`, along the last axis."""
         return (
             self.aliased * signed(first - second) + ~self.aliased * (first - second)

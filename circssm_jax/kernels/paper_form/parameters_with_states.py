@@ -33,11 +33,21 @@ _JUMPS = 3  # about a third are accepted, so more would gain little over a fresh
 # On real wind the log likelihood's variance is about 0.4·T/particles. Near 1 is most efficient.
 _PARTICLES = {48: 32, 200: 64, 600: 128}  # by the most steps that they serve
 _MOST_PARTICLES = 256
+_POINTS = 32
+_CROWDING = 0.55  # on 400 steps of wind this doubled the jumps accepted; more gained nothing
 
 
 def particles_for(problem: Problem) -> int:
     """How many particles the filter has."""
     return next((n for most, n in _PARTICLES.items() if problem.steps <= most), _MOST_PARTICLES)
+
+
+def _lattice(x: Array, known: archive.Archive, problem: Problem) -> lattice.Lattice:
+    """Crowded about the readings' guide if there is one, or else where the states usually are."""
+    if problem.guided:
+        return lattice.crowded(x, problem.guide, problem.guide_width, _POINTS)
+    centre, length = archive.usual_states(known)
+    return lattice.crowded(x, centre, 1 - _CROWDING * length.astype(float) ** 2, _POINTS)
 
 
 def _without_paths(regression: Regression) -> Regression:
@@ -51,7 +61,7 @@ def update(
     assert tuning.archive is not None
     known, equations, space = tuning.archive, moving(problem), Coordinates.of(problem)
     keys, aim = jax.random.split(key, 6), archive.targets(known, problem)
-    points, arcs = lattice.lattice_through(position.x, problem, refinement=2)
+    points, arcs = _lattice(position.x, known, problem)
     given, every = volatility.given(problem, position.volatility), curves(position, problem)
     regressions = [given.regressions[one.form.slot] for one in equations]
     slots, place = [one.form.slot for one in regressions], np.arange(problem.steps + 1)
@@ -98,12 +108,14 @@ def update(
         moved = placed(vector, position, problem)
         parameters = [moved.parameters[slot] for slot in slots]
         outputs, means = zip(*map(as_filtered, regressions, parameters, lines), strict=True)
-        tables = (table[:, 1:].T for table in (signed(points), log_weights, occupancy))
+        where, weights, near = (
+            table[:, 1:].T for table in (signed(points), log_weights, occupancy)
+        )
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves, axis=1), *outputs)
         path = particle_filter.run(
             jax.random.fold_in(keys[1], number),
             log_weights[:, 0],
-            particle_filter.Steps(*tables, problem.active, stacked),
+            particle_filter.Steps(where, weights, near, problem.active, stacked),
             [one.form.wrapped for one in regressions],
             particles_for(problem),
             number == 0,

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from circssm_jax import recursions
 from circssm_jax.circular.angles import TAU, signed
@@ -34,7 +35,7 @@ _FOLLOWING = 0.3  # the share of particles that follow the chain; each costs a l
 class Outputs(NamedTuple):
     """The equations at each step, over (T, equation, ...). The evolution is the last."""
 
-    terms: short_memory.Terms
+    terms: short_memory.Recursion
     inputs: Array  # (3, M): at each point its cos and sin, and the output's mean without paths
     noise: Array  # its variance
     counts: Array
@@ -64,7 +65,7 @@ def _take(values: Array, index: Array) -> Array:
     return values.at[..., index].get(mode="promise_in_bounds")
 
 
-def _sum(weights: Array, values: Array) -> Array:
+def _sum(weights: ArrayLike, values: ArrayLike) -> Array:
     """Along the first axis of `values`. As a product it is one kernel, and not two."""
     return jnp.matmul(weights, values, precision="highest")
 
@@ -101,7 +102,7 @@ def _table(
     now: Steps, means: Array, covariance: Array, before: Array, wrapped: np.ndarray
 ) -> Array:
     """(point, particle): the density of stepping there and of what is read, at nearest images."""
-    exponent, factor = now.log_weights[:, None], np.float32(1)
+    exponent, factor = now.log_weights[:, None], jnp.float32(1)
     for i, angular in enumerate(wrapped[:, 0]):
         cos, sin, mean = now.outputs.inputs[i][..., None] if i + 1 < len(wrapped) else before
         added, variance = short_memory.output(means[i], covariance[i], cos, sin)

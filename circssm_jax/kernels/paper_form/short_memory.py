@@ -26,7 +26,7 @@ _FREQUENCY = 1.73273
 _RANK = len(_SIZES)
 
 
-class Terms(NamedTuple):
+class Recursion(NamedTuple):
     """At each step, how the memory is read, written to, and faded before the next."""
 
     read: Array  # (T, _RANK)
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
     variance: Array  # (T,): of either path
 
 
-def terms_of(regression: Regression, log_scales: Array) -> Terms:
+def terms_of(regression: Regression, log_scales: Array) -> Recursion:
     """One equation's terms for these scales."""
     times = regression.times[:, None] / time_scale(regression, log_scales)
     variance = regression.form.gp * jnp.exp(2 * log_scales[AMPLITUDE])
@@ -45,7 +45,7 @@ def terms_of(regression: Regression, log_scales: Array) -> Terms:
     read = variance * (write[..., None] * turned).sum(axis=1)
     gaps = jnp.diff(times, axis=0, append=times[-1:])
     fade = jnp.exp(-np.r_[_DAMPING, _DAMPING, 0] * gaps)
-    return Terms(read, write, fade, jnp.full(len(times), variance))
+    return Recursion(read, write, fade, jnp.full(len(times), variance))
 
 
 def blank(equations: int, particles: int) -> Array:
@@ -59,7 +59,7 @@ def _read(values: Array, read: Array) -> Array:
     return held(sum(split[..., k, :] * read[:, k, None, None, None] for k in range(_RANK)))  # type: ignore[arg-type]
 
 
-def recall(memory: Array, terms: Terms) -> tuple[Array, Array]:
+def recall(memory: Array, terms: Recursion) -> tuple[Array, Array]:
     """The memory as one step reads it, with the means of a and b last; and their covariance."""
     recalled = _read(memory, terms.read)
     explained = _read(recalled[:, :-1].swapaxes(1, 2), terms.read)
@@ -75,7 +75,7 @@ def output(means: Array, covariance: Array, cos: Array, sin: Array) -> tuple[Arr
 
 
 def absorb(
-    memory: Array, recalled: Array, terms: Terms, waves: Array, miss: Array, precision: Array
+    memory: Array, recalled: Array, terms: Recursion, waves: Array, miss: Array, precision: Array
 ) -> Array:
     """The memory after an output missed its mean, where `waves` are the input's cos and sin."""
     own = (waves[:, :, None] * terms.write[:, None, :, None]).reshape(len(memory), 2 * _RANK, -1)

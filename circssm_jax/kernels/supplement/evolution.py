@@ -15,12 +15,12 @@ from jax.scipy.stats import norm
 
 from circssm_jax.circular import von_mises
 from circssm_jax.circular.angles import TAU, wrap
-from circssm_jax.kernels.supplement import moves
+from circssm_jax.kernels.supplement import updates
 from circssm_jax.kernels.supplement.state import (
     NUGGET,
     Lookup,
+    PaperState,
     Setup,
-    State,
     cholesky,
     design,
     make_lookup,
@@ -45,7 +45,7 @@ class Rows(NamedTuple):
         return cos * (lookup.cos_rows @ white) + sin * (lookup.sin_rows @ white)
 
 
-def rows_at(inputs: Array, state: State, setup: Setup) -> Rows:
+def rows_at(inputs: Array, state: PaperState, setup: Setup) -> Rows:
     """The look-up table's predictions from `inputs`, which stand for x_0, ..., x_T."""
     regression, squares = setup.problem.evolution, state.lookup.squares
     rows = design(regression.times, inputs)
@@ -55,33 +55,33 @@ def rows_at(inputs: Array, state: State, setup: Setup) -> Rows:
     return Rows(rows, state.sigma_g**2 * (1 + NUGGET - explained) + noise)
 
 
-def white_table(state: State) -> Array:
+def white_table(state: PaperState) -> Array:
     """L⁻¹(D_z - Hβ_g)."""
     lookup = state.lookup
     return solve_triangular(lookup.root, state.table, lower=True) - lookup.design @ state.beta_g
 
 
-def row_means(rows: Rows, state: State) -> Array:
+def row_means(rows: Rows, state: PaperState) -> Array:
     """The paper's μ_{x_t}; the first is the mean of g*(1, x_0)."""
     return rows.design @ state.beta_g + rows.looked_up(state.lookup, white_table(state))
 
 
-def _rows(state: State, setup: Setup) -> Rows:
+def _rows(state: PaperState, setup: Setup) -> Rows:
     return rows_at(jnp.append(state.x0, state.x[:-1]), state, setup)
 
 
-def _outputs(state: State) -> Array:
+def _outputs(state: PaperState) -> Array:
     return jnp.append(state.first_g, (state.x + TAU * state.state_wraps)[1:])
 
 
-def transitions(inputs: Array, state: State, setup: Setup) -> tuple[Array, Array]:
+def transitions(inputs: Array, state: PaperState, setup: Setup) -> tuple[Array, Array]:
     """The mean and variance of each x_t + 2πK_t."""
     rows = rows_at(inputs, state, setup)
     mean = jnp.append(state.first_g, row_means(rows, state)[1:])
     return mean, jnp.append(state.sigma_eta**2, rows.variance[1:])
 
 
-def log_density(state: State, setup: Setup) -> Array:
+def log_density(state: PaperState, setup: Setup) -> Array:
     """Every term of the joint density that x_0, σ_η or σ_g enters."""
     problem, rows = setup.problem, _rows(state, setup)
     white = white_table(state) / state.sigma_g
@@ -93,7 +93,7 @@ def log_density(state: State, setup: Setup) -> Array:
     return table + later + first + start + log_prior
 
 
-def update_beta_g(key: Array, state: State, setup: Setup) -> State:
+def update_beta_g(key: Array, state: PaperState, setup: Setup) -> PaperState:
     """Gibbs, conditioning on the fixed components."""
     regression, lookup, rows = setup.problem.evolution, state.lookup, _rows(state, setup)
     table = solve_triangular(lookup.root, state.table, lower=True)
@@ -102,7 +102,7 @@ def update_beta_g(key: Array, state: State, setup: Setup) -> State:
     explained = jnp.stack([rows.looked_up(lookup, column) for column in lookup.design.T], axis=1)
     predictors = (rows.design - explained) / sd[:, None]
     outputs = (_outputs(state) - rows.looked_up(lookup, table)) / sd
-    beta_g = moves.coefficients(
+    beta_g = updates.coefficients(
         key,
         regression.beta_mean,
         regression.beta_sd,
@@ -112,40 +112,42 @@ def update_beta_g(key: Array, state: State, setup: Setup) -> State:
     return state._replace(beta_g=beta_g)
 
 
-def with_scale(which: int, log_sigma: Array, state: State, setup: Setup) -> State:
+def with_scale(which: int, log_sigma: Array, state: PaperState, setup: Setup) -> PaperState:
     """The state with a new σ_η (`NOISE`) or σ_g (`AMPLITUDE`)."""
     state = state._replace(log_scales=state.log_scales.at[EVOLUTION, which].set(log_sigma))
     return state if which == NOISE else state._replace(lookup=make_lookup(state.sigma_g, setup))
 
 
-def _update_scale(which: int, terms: int, key: Array, state: State, setup: Setup) -> State:
+def _update_scale(
+    which: int, terms: int, key: Array, state: PaperState, setup: Setup
+) -> PaperState:
     def conditional(log_sigma: Array) -> Array:
         return log_density(with_scale(which, log_sigma, state, setup), setup)
 
-    log_sigma = moves.log_scale_step(key, state.log_scales[EVOLUTION, which], conditional, terms)
+    log_sigma = updates.log_scale_step(key, state.log_scales[EVOLUTION, which], conditional, terms)
     return with_scale(which, log_sigma, state, setup)
 
 
-def update_sigma_eta(key: Array, state: State, setup: Setup) -> State:
+def update_sigma_eta(key: Array, state: PaperState, setup: Setup) -> PaperState:
     """Random-walk Metropolis."""
     return _update_scale(NOISE, len(state.x), key, state, setup)
 
 
-def update_sigma_g(key: Array, state: State, setup: Setup) -> State:
+def update_sigma_g(key: Array, state: PaperState, setup: Setup) -> PaperState:
     """Random-walk Metropolis."""
     return _update_scale(AMPLITUDE, 16 * len(state.table), key, state, setup)
 
 
-def x0_log_density(x0: Array, state: State, setup: Setup) -> Array:
+def x0_log_density(x0: Array, state: PaperState, setup: Setup) -> Array:
     """The conditional of x_0."""
     rows = rows_at(jnp.append(x0, state.x[:-1]), state, setup)
     fit = norm.logpdf(state.first_g, row_means(rows, state)[0], jnp.sqrt(rows.variance[0]))
     return fit + von_mises.log_density(x0, setup.problem.x0_mean, setup.problem.x0_concentration)
 
 
-def update_x0(key: Array, state: State, setup: Setup) -> State:
+def update_x0(key: Array, state: PaperState, setup: Setup) -> PaperState:
     """Metropolis with a von Mises step."""
-    x0 = moves.random_walk_step(
+    x0 = updates.random_walk_step(
         key,
         state.x0,
         lambda x0: x0_log_density(x0, state, setup),
@@ -154,7 +156,7 @@ def update_x0(key: Array, state: State, setup: Setup) -> State:
     return state._replace(x0=wrap(x0))
 
 
-def update_first_g(key: Array, state: State, setup: Setup) -> State:
+def update_first_g(key: Array, state: PaperState, setup: Setup) -> PaperState:
     """Gibbs on g*(1, x_0)."""
     rows = _rows(state, setup)
     mean, variance = row_means(rows, state)[0], rows.variance[0]
@@ -163,7 +165,7 @@ def update_first_g(key: Array, state: State, setup: Setup) -> State:
     return state._replace(first_g=mean + jnp.sqrt(gain) * state.sigma_eta * jax.random.normal(key))
 
 
-def update_table(key: Array, state: State, setup: Setup) -> State:
+def update_table(key: Array, state: PaperState, setup: Setup) -> PaperState:
     """Gibbs on D_z: a prior draw, corrected by how far it misses the rows."""
     lookup, rows, (table_key, noise_key) = state.lookup, _rows(state, setup), jax.random.split(key)
     white = jax.random.normal(table_key, state.table.shape)
@@ -179,8 +181,10 @@ def update_table(key: Array, state: State, setup: Setup) -> State:
     return state._replace(table=prior_mean + state.sigma_g * (state.lookup.root @ white))
 
 
-def update_state_wraps(key: Array, state: State, setup: Setup) -> State:
+def update_state_wraps(key: Array, state: PaperState, setup: Setup) -> PaperState:
     """Random-walk Metropolis on each K_t."""
     mean, variance = transitions(jnp.append(state.x0, state.x[:-1]), state, setup)
     residual = state.x + TAU * state.state_wraps - mean
-    return state._replace(state_wraps=moves.walk_wraps(key, state.state_wraps, residual, variance))
+    return state._replace(
+        state_wraps=updates.walk_wraps(key, state.state_wraps, residual, variance)
+    )

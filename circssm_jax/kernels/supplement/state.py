@@ -67,7 +67,7 @@ class Lookup(NamedTuple):
     products: Array  # (2, 2, T + 1, T + 1): the same between steps, which only D_z needs
 
 
-class State(NamedTuple):
+class PaperState(NamedTuple):
     """The paper's unknowns, and the factors that follow from them."""
 
     beta_f: Array
@@ -113,7 +113,7 @@ class State(NamedTuple):
 
         return jax.lax.cond(self.correlated, full, diagonal)
 
-    def refactorised(self, setup: Setup) -> "State":
+    def refactorised(self, setup: Setup) -> "PaperState":
         """The state with `f_root` brought up to date."""
         return self._replace(f_root=self.root_of(jnp.ones_like(self.x), jnp.zeros(()), setup))
 

@@ -22,7 +22,7 @@ from circssm_jax.circular.angles import TAU
 from circssm_jax.circular.elementary import inverse_root
 from circssm_jax.kernels.supplement import banded, evolution
 from circssm_jax.kernels.supplement.observation import f_mean
-from circssm_jax.kernels.supplement.state import NUGGET, Setup, State
+from circssm_jax.kernels.supplement.state import NUGGET, PaperState, Setup
 
 _CONCENTRATIONS = (0.5, 3.0)
 _ATTEMPTS = 12  # at these concentrations, all fail less than once in a million
@@ -83,7 +83,7 @@ def _visit(reach: int, carry: _Carry, site: _Site) -> tuple[_Carry, tuple[Array,
     return _Carry(root, white, cos, sin, accept), (accept, log_ratio)
 
 
-def _transition_ratios(proposals: Array, state: State, setup: Setup) -> Array:
+def _transition_ratios(proposals: Array, state: PaperState, setup: Setup) -> Array:
     """(T + 1, 2): the change in the moves into and out of each site."""
     both = (state.x, proposals)
     moments = [evolution.transitions(jnp.append(state.x0, x[:-1]), state, setup) for x in both]
@@ -101,8 +101,8 @@ def _visit_uncorrelated(moved: Array, row: tuple[Array, Array]) -> tuple[Array, 
 
 
 def try_states(
-    proposals: Array, uniforms: Array, state: State, setup: Setup
-) -> tuple[State, Array]:
+    proposals: Array, uniforms: Array, state: PaperState, setup: Setup
+) -> tuple[PaperState, Array]:
     """Accept or refuse a proposal at each site in turn. Also returns the log ratios."""
     old, new = (
         (state.f - f_mean(state._replace(x=x), setup)) / state.sigma_f for x in (state.x, proposals)
@@ -130,7 +130,7 @@ def try_states(
     return state._replace(x=jnp.where(accepted, proposals, state.x)).refactorised(setup), log_ratios
 
 
-def update_states(key: Array, state: State, setup: Setup) -> State:
+def update_states(key: Array, state: PaperState, setup: Setup) -> PaperState:
     """Metropolis, proposing from an equal mixture of two von Mises about the current value."""
     uniform_key, proposal_key = jax.random.split(key)
     choice, uniforms = jax.random.uniform(uniform_key, (2, len(state.x)))

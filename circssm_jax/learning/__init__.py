@@ -1,0 +1,1 @@
+"""Fitting a tracker's coefficients: the optimiser, and the stages that use it."""

@@ -1,0 +1,176 @@
+"""`FilteredEstimate`: a trained model and its filter's state, as tables and forecasts."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from circssm_jax.circular import grids
+from circssm_jax.circular.angles import signed
+from circssm_jax.data.series import Series
+from circssm_jax.model.channels import as_read, typical_reading
+from circssm_jax.model.events import Fault, Step
+from circssm_jax.model.specification import Model, scale_names
+from circssm_jax.model.timeline import Timeline
+from circssm_jax.results import tables
+from circssm_jax.results.estimate import Estimate, Offsets
+from circssm_jax.results.filtered_future import FilteredFuture
+from circssm_jax.results.forecast import Forecast
+from circssm_jax.results.meanings import meanings_of
+from circssm_jax.results.training_record import Training
+from circssm_jax.running.seeds import Stream, own_seed, seed_key
+from circssm_jax.sensors.audit import Audit, audit
+from circssm_jax.tracker import online
+from circssm_jax.tracker.grid_model import GridModel
+from circssm_jax.tracker.online import FilterState
+from circssm_jax.tracker.smoothing import Smoothed
+
+_REPLICATES = 400
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FilteredEstimate(Estimate):
+    """What a `Tracker` holds, and everything that is worked out from it."""
+
+    _trained: GridModel
+    training: Training
+    _state: FilterState
+
+    @property
+    def model(self) -> Model:  # type: ignore[override]
+        """The model, with a channel for each signal."""
+        return self._trained.model
+
+    @cached_property
+    def series(self) -> Series:  # type: ignore[override]
+        """Every row so far."""
+        first, *later = self._state.parts
+        return first.joined(*later) if later else first
+
+    @cached_property
+    def timeline(self) -> Timeline:  # type: ignore[override]
+        """Those rows in model time."""
+        return online.whole_timeline(self._trained, self.series, self._state.last_step)
+
+    @cached_property
+    def channels(self) -> Any:
+        """Every channel in the model, the first angle first."""
+        return self.model.readers(self._state.last_step.name)
+
+    @cached_property
+    def parameters(self) -> dict[str, Any]:
+        """The equations' coefficients and scales in radians, under their names in a posterior."""
+        values: dict[str, Any] = {}
+        pairs = zip(self.model.equations.items(), self._trained.coefficients, strict=True)
+        for (label, equation), own in pairs:
+            values[f"beta_{label}"] = np.asarray(own.beta)
+            scales = zip(scale_names(label), equation.scales, np.exp(own.log_scales), strict=True)
+            values |= {name: float(value) for name, scale, value in scales if scale is not None}
+        return values
+
+    def summary(self) -> pd.DataFrame:
+        """Each learned coefficient and scale of the equations, in the series' units."""
+        equations, units, rows = self.model.equations, self._state.parts[0].units, {}
+        terms = {label: equation.terms for label, equation in equations.items()}
+        meanings = meanings_of(self.model, self._state.last_step.name, terms)
+        circular = [channel.circular for channel in self.channels] + [True]
+        for (label, equation), angular in zip(equations.items(), circular, strict=True):
+            betas = zip(equation.coefficients, self.parameters[f"beta_{label}"], strict=True)
+            values = {f"beta_{label}[{i}]": beta for i, (p, beta) in enumerate(betas) if p.sd}
+            learned = (name for name in scale_names(label) if name in self.model.learned_scales)
+            for name, value in (values | {n: self.parameters[n] for n in learned}).items():
+                unit = units.name if angular else "standard"
+                unit = "ratio - 1" if name.startswith("tails") else unit
+                value = float(units.length(value) if unit == units.name else value)
+                rows[name] = {"value": value, "unit": unit, "meaning": meanings[name]}
+        index = pd.Index(list(rows), name="quantity")
+        return pd.DataFrame(list(rows.values()), index, ["value", "unit", "meaning"])
+
+    def _key(self, stream: Stream, index: int) -> np.ndarray:
+        return seed_key(own_seed(self.training.seed, self._state.belief), stream, index)
+
+    def _forecast(self, timeline: Timeline, slot: int, seed: int) -> Forecast:
+        """Over the steps of `timeline` after its first, which is the last one seen."""
+        trained, now, own = self._trained, self._state, self.channels[slot]
+        inputs, series = trained.lay_ahead(timeline, now.memory), now.parts[0]
+        states = trained.predict(inputs, np.zeros(1, int), now.belief[None], len(inputs))[0]
+        level = now.repeats[own.name].level if own.name in now.repeats else 0.0
+        shared, key = (
+            float(trained.shared.variance(now.unanchored)),
+            self._key(Stream.FORECAST, seed),
+        )
+        law = FilteredFuture(trained, inputs, states, shared, slot, own, level, key)
+        return Forecast(timeline.stamps[1:], series.units, series.timezone, own, law)
+
+    def _usual(self, stamps: np.ndarray) -> xr.DataArray:
+        last = self._state.last_step
+        steps = last.times[-1] + (stamps - last.stamps[-1]) / last.step
+        chances = self._trained.usual(replace(last, times=steps, stamps=stamps))
+        coords = {"time": stamps, "angle": grids.centres(chances.shape[1])}
+        density = grids.refined(chances, chances.shape[1])
+        return xr.DataArray(density, coords, ("time", "angle"), "usual")
+
+    def _paths(self, count: int, seed: int) -> xr.Dataset:
+        """Draws of the state at each row, with the coefficients as constants beside them."""
+        rng, rows = np.random.default_rng(self._key(Stream.CHAIN, seed)), self.timeline.rows
+        x = self._smoothed.draw_paths(count, rng)[None, :, rows]
+        variables: dict[str, Any] = {"x": (("chain", "draw", "time"), x)}
+        for name, value in self.parameters.items():
+            axes = ("chain", "draw", *[f"term_{name[5:]}"] * np.ndim(value))
+            variables[name] = axes, np.broadcast_to(value, (1, count, *np.shape(value)))
+        coords = {"chain": [0], "draw": np.arange(count), "time": self.timeline.stamps[rows]}
+        return xr.Dataset(variables, coords)
+
+    @cached_property
+    def _audit(self) -> Audit:
+        """The sensors over all rows. Steps and faults since training are looked for now."""
+        afresh = self.training.searched and len(self.series) > self.training.rows
+        return audit(self.series, self.timeline, None if afresh else self.model.events, self.model)
+
+    @cached_property
+    def _events(self) -> tuple[Step | Fault, ...]:
+        if len(self._audit.sensors) == 1 and self.training.searched:
+            return audit(self.series, self.timeline, None, self.model).events
+        return self._audit.events
+
+    @cached_property
+    def _smoothed(self) -> Smoothed:
+        trained, levels = self._trained, self._audit.levels
+        if len(self._audit.sensors) > 1:
+            trained = replace(trained, model=replace(self.model, events=self._audit.events))
+        slots = {slot: levels[c.name] for slot, c in enumerate(self.channels) if c.name in levels}
+        return Smoothed(trained, trained.lay(self.timeline, levels, {})[0], slots)
+
+    def _is_state(self, slot: int | None) -> bool:
+        return slot is None or self.channels[slot].kind == "state"
+
+    def _density(self, slot: int | None) -> np.ndarray:
+        return self._smoothed.density(None if self._is_state(slot) else slot)
+
+    def _table(self, slot: int | None) -> pd.DataFrame:
+        if slot is not None and not self.channels[slot].circular:
+            rng = np.random.default_rng(self._key(Stream.READINGS, slot))
+            readings = self._smoothed.draw_readings(slot, _REPLICATES, rng)
+            return tables.line_table(as_read(self.channels[slot], readings))
+        units, known = self.series.units, self._smoothed.exact
+        table, rows = tables.density_table(self._density(slot), units), np.isfinite(known)
+        if self._is_state(slot):
+            table.loc[rows, "mean"] = table.loc[rows, "median"] = units.from_radians(known[rows])
+        return table
+
+    def _offsets(self) -> dict[str, Offsets]:
+        names = {channel.name for channel in self.channels if channel.kind == "angle"}
+        return {
+            name: Offsets(
+                own.starts, signed(own.offsets), own.offsets - own.errors, own.offsets + own.errors
+            )
+            for name, own in self._audit.sensors.items()
+            if name in names
+        }
+
+    def _curve(self, slot: int, angles: np.ndarray) -> np.ndarray:
+        beta = np.asarray(self._trained.coefficients[slot].beta)
+        return typical_reading(self.channels[slot], beta, angles)

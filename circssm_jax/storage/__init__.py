@@ -1,0 +1,1 @@
+"""Saved fits and trackers. Everything is stored by name, under a format version."""

@@ -1,0 +1,105 @@
+"""The tracker's tuned constants, each with how it was chosen.
+
+"By score" means by the log score of forecasts on the first two thirds of the real stations in
+`docs/forecasting.md`, from networks trained on their earlier rows. The rest was never used.
+"""
+
+# The grid.
+
+CELLS = (72, 144, 360, 720)
+"""The grids on offer. Each divides the last, and the first holds readings rounded to 10°."""
+
+CROWDED_CELL = 0.27
+"""A finer grid is taken if over this share of the readings' changes fall within half a cell. Set by
+judgement, like the next."""
+
+SPIKE = 0.6, 0.05
+"""Likewise if a quarter of that half holds over the first share of those changes, and the second
+of all: a steady vane's readings have such a core."""
+
+FINEST_NOISE = 0.5
+"""In cells. A narrower noise would show the grid's teeth in a density."""
+
+WIDE_NOISE = 0.29
+"""In radians. With no noise narrower, an equation is learned on half the coarsest grid, whose
+cells are 0.6 of this."""
+
+# The learned transition.
+
+TRAINED_AGES = 6
+"""For how many steps the last readings shape a transition. Each costs a pass of the filter."""
+
+USUAL_HARMONICS, TILT_HARMONICS = 8, 4
+"""Of the usual direction, and of a step's tilt. By score."""
+
+MOST_TILT = 4.0
+"""A soft bound on the log of the tilt, which keeps single precision from overflowing."""
+
+WILD_STEPS = 1e-3
+"""The share of steps that go anywhere. It also hides the Fourier transform's rounding."""
+
+FURTHEST_FEATURE = 6
+"""In sds. A network is not asked about weather far beyond any that it saw."""
+
+SPEED_KNOTS, SPEED_SD = (0.0, -0.5, -1.1), 0.7
+"""Where the power law of a vane's noise may bend, in log speed over the usual one, and the prior
+sd of each bend. The knots are about the median, lower quartile and lowest tenth of wind speeds."""
+
+# Learning it.
+
+FEATURE_JITTER = 0.4
+"""The sd of noise on the standardised features, which keeps a network smooth. By score."""
+
+LONG_AFTER_SHARE = 1 / 8
+"""The share of origins that train the steps long after a reading, which have few weights."""
+
+TYPICAL_READINGS, FEW_READINGS = 6600, 370
+"""Weight decay is given at the first, about nine months of hours. Under the second, a fortnight,
+a record holds too few spells of weather, and the network's decay grows by a further square."""
+
+NETWORK_DECAY, NETWORK_DECAY_POWERS = 2.6, (0.5, 0.7)
+"""The decay, and its power of the scarcity of readings above and below the typical. By score, on
+those stations cut to lengths from 200 rows to nine years; so too the next two."""
+
+DECAY_FACTORS = {"output_at_age": 7, "bias_at_age": 0.4, "hidden_bias": 0}
+"""Of the network's decay, for those of its weights that differ."""
+
+OTHER_DECAYS = {
+    "bias": (0.1, 1.3),
+    "bias_long_after": (0.02, 1),
+    "hints": (0.2, 0.6),
+    "usual": (2, 0.9),
+}
+"""For the other weights: the decay, and its power of the scarcity."""
+
+NETWORK_WIDTHS = {0: 48, 20_000: 96}
+"""Hidden units, from so many readings on. By score."""
+
+MEMBERS = {0: 2, 30_000: 4}
+"""Networks that are mixed, from so many steps on. Two take a core each."""
+
+HABIT_ITERATIONS = 6, 200, 1500
+"""Times the root of the readings, at least, and at most. Set so that a year trains in seconds."""
+
+LEARNING_RATES = {
+    "channels": 0.02,
+    "evolution": 0.01,
+    "habits": 0.01,
+    "equation": 0.05,
+    "curve": 0.04,
+}
+"""Adam's, for each kind of value. Set by judgement."""
+
+STILL_MOVING = 0.5
+"""The share of its steps' length that a drifting coefficient covers. At rest it covers little."""
+
+# Checking it.
+
+HELD_OUT_SHARE, HELD_OUT_READINGS = 0.12, (20, 1500)
+"""The last readings, which one network does not see; and their least and greatest number. Set by
+judgement: enough to score on, and little for that network to lose."""
+
+
+def by_size(table: dict[int, int], size: int) -> int:
+    """The entry of a table like `MEMBERS` that holds at this size."""
+    return table[max(start for start in table if start <= size)]
