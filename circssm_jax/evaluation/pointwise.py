@@ -3,7 +3,7 @@
 Given its neighbours, the parameters and the other channels, x_t has a one-dimensional "cavity"
 distribution that does not involve y_t. Averaging over it on a grid gives importance weights that
 are far tamer than those from a sampled x_t, and drawing from it gives leave-one-out draws of x_t
-and y_t.
+and y_t. x_0 has no reading and follows x_1 closely, so it is summed out with it.
 """
 
 from typing import NamedTuple
@@ -15,14 +15,17 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from circssm_jax.analysis.draws import Draw, each_in_block, log_scales_of, over_draws
+from circssm_jax.circular import von_mises
 from circssm_jax.circular.angles import TAU, wrap
 from circssm_jax.circular.wrapped_normal import pick
 from circssm_jax.model.noise import output_density
 from circssm_jax.model.problem import Problem
-from circssm_jax.model.regression import EVOLUTION
+from circssm_jax.model.regression import EVOLUTION, Curve
 from circssm_jax.results.posterior import Result
 from circssm_jax.running.run import Draws
 from circssm_jax.running.seeds import Stream
+
+_ORIGINS = 16  # any number is exact, as the points pass through the drawn x_0
 
 
 class Pointwise(NamedTuple):
@@ -33,6 +36,15 @@ class Pointwise(NamedTuple):
     y: np.ndarray
 
 
+def _first_arrival(problem: Problem, motion: Curve, x0: Array, nodes: Array) -> Array:
+    """The density of x_1 at the nodes, up to a constant, with x_0 summed over even points."""
+    origins = x0 + np.arange(_ORIGINS)[:, None, None] * (TAU / _ORIGINS)
+    prior = von_mises.log_density(origins, problem.x0_mean, problem.x0_concentration)
+    first = jax.tree.map(lambda values: values[..., :1], motion)
+    each = output_density(problem.evolution, first, origins, nodes[:, None])
+    return (jax.nn.softmax(prior, axis=0) * each).sum(axis=0)[:, 0]
+
+
 def _one_draw(key: Array, draw: Draw, problem: Problem, offsets: Array) -> tuple[Array, ...]:
     every, evolution, lone = draw.curves(problem), problem.evolution, problem.lone_angle
     x, width, motion = draw.states, TAU / len(offsets), every[EVOLUTION]
@@ -40,6 +52,7 @@ def _one_draw(key: Array, draw: Draw, problem: Problem, offsets: Array) -> tuple
     centre = lone.regression.form.degree * lone.y if lone else x[1:]
     nodes = centre + offsets[:, None]
     arriving = output_density(evolution, motion, x[:-1], nodes)
+    arriving = arriving.at[:, 0].set(_first_arrival(problem, motion, x[0], nodes[:, 0]))
     following = jax.tree.map(lambda values: jnp.roll(values, -1, axis=-1), motion)
     leaving = output_density(evolution, following, nodes, jnp.roll(x[1:], -1))
     each = jnp.stack(
