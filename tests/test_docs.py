@@ -27,6 +27,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(planning, "MAX_SWEEPS", 60)
     monkeypatch.setitem(planning._WARMUP, "auto", 20)
+    monkeypatch.setattr(planning, "_JUMPING_WARMUP", 20)
     shutil.copy(sample_path("greensboro"), "station.csv")
     names = {}
     for language, code in examples(page):

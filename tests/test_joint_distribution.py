@@ -186,7 +186,8 @@ def with_archive(key, state, problem):
         return state
     keys = jax.random.split(key, 5)
     points = jax.lax.map(lambda k: vector_of(sweep.init(k, problem).position, problem), keys[1:])
-    uneven = jax.random.uniform(keys[0], state.tuning.archive.occupancy.shape, jnp.float32) ** 4
+    # A high power leaves a few arcs with most of the weight, so the lattice crowds about them.
+    uneven = jax.random.uniform(keys[0], state.tuning.archive.occupancy.shape, jnp.float32) ** 40
     known = state.tuning.archive._replace(
         visited=jnp.repeat(points, archive.VISITED // 4, axis=0),
         root=2 * state.tuning.archive.root,

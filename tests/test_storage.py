@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -7,10 +8,12 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import circssm_jax as cs
+from circssm_jax.data.bundled import sample_path
 from circssm_jax.running import runner
 from circssm_jax.storage import container
 from tests.conftest import quick_fit
@@ -45,6 +48,30 @@ def test_the_fixture_from_the_papers_algorithm_keeps_its_chains():
         assert fit.extend(5).posterior.sizes["draw"] == 15
     for chain, state in enumerate(fit.run.states):
         np.testing.assert_array_equal(state.x[:-1], fit.posterior["x"][chain, -1])
+
+
+def test_a_format_2_fit_of_the_papers_form_keeps_its_draws_and_learns_to_jump():
+    fit = cs.load(FORMAT_1.with_stem("format_2_paper_form"))
+    with pytest.warns(cs.ConvergenceWarning):
+        longer = fit.extend(15).posterior
+    xr.testing.assert_equal(longer.isel(draw=slice(10)), fit.posterior)
+    assert (longer["sigma_f"][:, 10:].std("draw") > 0).all()
+
+
+def test_a_format_2_tracker_from_the_command_forecasts_and_updates_as_it_did(run, tmp_path):
+    stored, folder = FORMAT_1.parent / "format_2_command", tmp_path / "station"
+    shutil.copytree(stored, folder)
+    lines = sample_path("greensboro").read_text().splitlines()
+    (tmp_path / "later.csv").write_text("\n".join(lines[:321]) + "\n")
+
+    def assert_same(now, then):
+        columns = ["mean", "median", "sd", "share_95", "state_mean", "state_sd"]
+        np.testing.assert_allclose(pd.read_csv(now)[columns], pd.read_csv(then)[columns], atol=0.01)
+
+    assert run("forecast", folder, "--out", tmp_path / "again")[0] == 0
+    assert_same(tmp_path / "again/forecast.csv", stored / "forecast.csv")
+    assert run("update", folder, tmp_path / "later.csv")[0] == 0
+    assert_same(folder / "forecast.csv", stored / "forecast_after_320_rows.csv")
 
 
 def test_saving_never_costs_an_earlier_file(tracked, tmp_path, monkeypatch):

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from circssm_jax.data.angles import columns
-from circssm_jax.data.angles.columns import Angles
 from circssm_jax.data.files.formats import name_of, open_table
 from circssm_jax.data.files.source import NOT_UTF8
 from circssm_jax.data.files.table import Table, as_number
 from circssm_jax.data.options import ROLES, Column, Options
+from circssm_jax.data.quantities import columns
+from circssm_jax.data.quantities.columns import Angles
 from circssm_jax.data.series import Series
 from circssm_jax.data.signals import Signal
 from circssm_jax.data.times import order, time_columns, zones

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from circssm_jax.circular.angles import TAU
-from circssm_jax.data.angles import columns
 from circssm_jax.data.files.table import from_frame
 from circssm_jax.data.options import as_list
+from circssm_jax.data.quantities import columns
 from circssm_jax.data.times import time_columns, zones
 from circssm_jax.data.units import DEGREES, RADIANS, Units, named_units, parse_units
 from circssm_jax.errors import InputError, doubt

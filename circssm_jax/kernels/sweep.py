@@ -11,7 +11,7 @@ from jax import Array
 from circssm_jax.kernels.blocks import Block, run_blocks
 from circssm_jax.kernels.common import (
     aliases,
-    coefficients,
+    coefficients_and_paths,
     count_coefficients,
     noise_scales,
     states_by_walk,
@@ -118,7 +118,7 @@ def _needed(problem: Problem) -> Iterator[Block]:
         yield _block("path_with_scales", (3,), path_with_scales.update)
     else:
         for form in (form for form in forms if not form.bare):
-            move = count_coefficients.update if form.kind == "count" else coefficients.update
+            move = (count_coefficients if form.kind == "count" else coefficients_and_paths).update
             own = {0: (3,), EVOLUTION: (4,)}.get(form.slot, (9, form.slot))
             yield _block(f"coefficients_{form.label}", own, move, slot=form.slot)
     if problem.volatile:

@@ -47,6 +47,7 @@ class _Given(NamedTuple):
     def of(
         cls, cells: int, inputs: FilterInputs, by_speed: Sequence[bool], readings: int, first: Any
     ) -> "_Given":
+        """With the forms of these inputs, and none of their rows."""
         one = inputs.take(np.zeros(1, int))
         arrays = jax.tree.map(np.asarray, (tuple(by_speed), 1 / readings, first))
         return cls(Grid(cells), one.channels, one.evolution, *arrays)

@@ -10,12 +10,13 @@ from circssm_jax.model.problem import Problem
 from circssm_jax.running.run import Plan
 
 _SWEEP_SECONDS = 2e-4  # what one chain's sweep takes on one core, however short the series
-_SITE_SECONDS = {"anchored": 6e-6, "free": 35e-6}  # and what each step adds
-_SWEEPS_TO_CONVERGE = {"anchored": 4 * 800, "free": 4 * 6000}  # after warm-up, over all chains
+_SITE_SECONDS = {"anchored": 6e-6, "free": 180e-6}  # and what each step adds
+_SWEEPS_TO_CONVERGE = {"anchored": 4 * 800, "free": 4 * 750}  # after warm-up, over all chains
 _COMPILING = 10.0
 
 _OPERATION_SECONDS = 1e-6  # a traced operation in sequence: 8 µs a kernel, which fuses eight
-_OPERATIONS = {"anchored": (24_000, 1800), "free": (51_000, 7400)}  # fixed, and for each doubling
+# Fixed, for each doubling of the steps, and for each step.
+_OPERATIONS = {"anchored": (24_000, 1800, 0), "free": (70_000, 7400, 2800)}
 _SITE_FLOPS = {"anchored": 2.5e5, "free": 6e6}  # for each step and doubling
 _FLOPS = {"float64": 2e11, "float32": 4e12}  # a consumer card's, on small matrices
 
@@ -45,7 +46,8 @@ def cpu_seconds(problem: Problem, plan: Plan, cores: int, series: int = 1) -> fl
 def accelerator_seconds(problem: Problem, plan: Plan, devices: int, series: int = 1) -> float:
     """Projected: each sweep waits for its operations in sequence, then for their arithmetic."""
     steps, kind, doublings = problem.steps, _kind(problem), math.log2(max(problem.steps, 2))
-    operations = _OPERATIONS[kind][0] + _OPERATIONS[kind][1] * doublings
+    fixed, by_doubling, by_step = _OPERATIONS[kind]
+    operations = fixed + by_doubling * doublings + by_step * steps
     flops = _SITE_FLOPS[kind] * steps * doublings
     if plan.method == "paper":
         operations, flops = 3000 + 150 * steps, 8.0 * steps**3

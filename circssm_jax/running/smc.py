@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo that for the evidence, which takes the readings in a few at a time.
+"""Sequential Monte Carlo for the evidence, which takes the readings in a few at a time.
 
 Weights come from the lattice's forward pass, with the states summed out, and particles move by the
 default sweep. The product of the mean weights is the estimate.

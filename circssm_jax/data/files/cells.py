@@ -4,7 +4,7 @@ import functools
 import re
 import unicodedata
 
-from circssm_jax.data.angles import compass
+from circssm_jax.data.quantities import compass
 
 VARIABLE = frozenset(["vrb", "var", "variable", "variabel", "variabile", "variável", "umlaufend"])
 CALM = frozenset(["calm", "calme", "calma", "calmo", "still", "windstille", "windstil", "静穏"])

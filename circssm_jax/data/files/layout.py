@@ -13,10 +13,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from circssm_jax.data.angles import compass
 from circssm_jax.data.files import cells
 from circssm_jax.data.files.splitting import WHITESPACE, Row, realign
 from circssm_jax.data.files.table import ANGLE_WORDS, SAMPLE, Table, commonest_kind
+from circssm_jax.data.quantities import compass
 from circssm_jax.errors import InputError, doubt
 
 A_FEW = 3

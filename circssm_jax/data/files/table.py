@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from circssm_jax.data.angles import compass
 from circssm_jax.data.files import cells
+from circssm_jax.data.quantities import compass
 from circssm_jax.errors import InputError
 
 ANGLE_WORDS = re.compile(

@@ -17,7 +17,7 @@ from jax import Array
 from circssm_jax import randomness
 from circssm_jax.circular import elementary, wrapped_normal
 from circssm_jax.circular.angles import wrap
-from circssm_jax.kernels.common.coefficients import movable
+from circssm_jax.kernels.common.coefficients_and_paths import movable
 from circssm_jax.kernels.density import Rates, curves, log_scale_prior
 from circssm_jax.kernels.metropolis import walk
 from circssm_jax.kernels.paper_form import path_spectrum as spectrum

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from circssm_jax.circular.angles import TAU
-from circssm_jax.data.angles import compass
-from circssm_jax.data.angles.directions import bearings, from_components
 from circssm_jax.data.files import cells
 from circssm_jax.data.files.table import ANGLE_WORDS, Table
+from circssm_jax.data.quantities import compass
+from circssm_jax.data.quantities.directions import bearings, from_components
 from circssm_jax.data.times.stamps import clock_hours, read_stamps
 from circssm_jax.data.units import (
     DAY_OF_YEAR,
