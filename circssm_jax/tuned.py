@@ -99,6 +99,59 @@ HELD_OUT_SHARE, HELD_OUT_READINGS = 0.12, (20, 1500)
 """The last readings, which one network does not see; and their least and greatest number. Set by
 judgement: enough to score on, and little for that network to lose."""
 
+# Sensors. "On trials" means by trouble planted in a mast's and a farm's records, with other seeds
+# than those of the manual's figures.
+
+OFFSET_CELLS = 180
+"""The grid of a sensor's offset. At 2°, a cell is about the noise of a good vane."""
+
+HOURS_BETWEEN = {"jumps": 8766.0, "drifts": 2 * 8766.0, "astray": 20 * 24.0, "frozen": 60 * 24.0}
+"""For one sensor, the mean time from one such trouble to the next. About what the farm shows."""
+
+HOURS_LASTING = {"drifts": 20 * 24.0, "astray": 3.0, "frozen": 12.0}
+"""How long each lasts on average. A long drift makes a brief one dearer than a jump."""
+
+HOURS_A_CELL = 24.0
+"""A drifting offset moves a cell each way in this time, on average. On trials."""
+
+UNDATED_HOURS = 1 / 6
+"""What a row is taken to last if the series has no dates: a wind logger's ten minutes."""
+
+WILD_READINGS, NOISE_FREEDOM = 0.01, 4
+"""The share of a working sensor's readings that are uniform, and the degrees of freedom of the
+Student noise of the rest. With 3, too many wild readings passed for noise. On trials."""
+
+STILL_DEGREES, FROZEN_STILL = 1.5, 0.97
+"""A reading is still if it moved less than this; and the share of a frozen sensor's that are. An
+iced vane trembles by about half a degree."""
+
+STILLNESS_WEIGHT = 0.5
+"""The power on the evidence of stillness, as a working sensor too is still in spells."""
+
+FROZEN_FIT = 0.3
+"""How well a still reading fits "frozen", as a share of the best that it can fit "working". The
+mean fit of a working sensor is 0.5, so agreement with the others tells mildly against ice."""
+
+LEAST_TEMPERING = 1 / 30
+"""However long a sensor's errors last, a row counts as this much of an independent one."""
+
+SMALLEST_STEP_DEGREES = 4.0
+"""A smaller jump is followed, but not called a step. It is two cells."""
+
+SAME_MOVE_DEGREES = {"jump": 2.5, "drift": 1.5}
+"""Sensors whose offsets changed alike to within this may all have kept still."""
+
+EXTRA_MOVER_ODDS = {"jump": 0.003, "drift": 0.01}
+"""The odds that one more sensor moved, and by just that much: a tenth, times the chance of so close
+a match among sizes spread over 150° for a jump and 30° for a drift."""
+
+LEAST_DOUBT = 0.015
+"""Intervals hold every account of who moved that has this probability. On trials."""
+
+APART_DEGREES = 10.0
+"""A column reads another angle if its lasting difference from the first exceeds both this and the
+first's own step. Between that mast's vanes, and that farm's turbines, it is under half of it."""
+
 
 def by_size(table: dict[int, int], size: int) -> int:
     """The entry of a table like `MEMBERS` that holds at this size."""

@@ -54,14 +54,19 @@ class Channel:
 
 @dataclass(frozen=True)
 class Step:
-    """From model time `time` on, the offset of an angle channel is greater by `size`."""
+    """From model time `time` on, the offset of an angle channel is greater by `size`.
+
+    `probability` is that it was this channel, and not the others, that moved.
+    """
 
     channel: str
     time: float
     size: Normal
+    probability: float = 1.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "time", finite_number("a step's time", self.time))
+        object.__setattr__(self, "probability", finite_number("a step's probability", self.probability))
         if not isinstance(self.size, Normal):
             object.__setattr__(self, "size", Normal(self.size))
 

@@ -1,4 +1,5 @@
-"""What several sensors of one angle say about each other: offsets, steps and faults.
+"""Sensors of one angle, each with a hidden offset and a hidden health.
 
-It needs no model of the wind, only NumPy. Both engines take its steps and faults as given.
+`hidden_state` is the model of one sensor. `watching` runs it forward for all sensors together, for
+updates and held-out scores. `hindsight` smooths it for the tables, and gives a `survey.Survey`.
 """

@@ -1,0 +1,116 @@
+"""Who moved. Sensors show only their differences, so a move of all together is hidden from them.
+
+Each time offsets change, there is an account for each sensor in which that one kept still. Accounts
+with fewer movers are likelier, and so are those in which the angle makes no leap. A known state
+cannot move at all. The likeliest account is taken, and the others widen the intervals.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from circssm_jax import tuned
+from circssm_jax.circular.angles import signed
+from circssm_jax.sensors.one_sensor import Jump
+
+_CONTINUITY_WEIGHT = 0.8  # a power on that evidence, as the angle's steps come in gusty spells
+
+
+class Doubt(NamedTuple):
+    """At each step, how far below and above its likeliest value every offset might be."""
+
+    below: np.ndarray
+    above: np.ndarray
+
+
+def _support(kind: str, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the account in which each sensor kept still: its log prior, and who else did."""
+    apart = signed(moves[:, None] - moves) / np.radians(tuned.SAME_MOVE_DEGREES[kind])
+    alike = np.exp(-0.5 * apart**2)
+    # Sensors that moved alike give one account between them, not one each.
+    log_prior = np.log(alike + tuned.EXTRA_MOVER_ODDS[kind]).sum(axis=1) - np.log(alike.sum(axis=1))
+    return log_prior, np.abs(apart) < 1.5
+
+
+def _events(jumps: list[list[Jump]], voters: np.ndarray, near: int) -> list[dict[int, Jump]]:
+    """The jumps that may have come at one time, by sensor."""
+
+    def span(jump: Jump) -> tuple[int, int]:
+        first, last = jump.rows[np.searchsorted(np.cumsum(jump.chances), [0.01, 0.99])]
+        return first - near, last
+
+    every = [(jump, sensor) for sensor in np.flatnonzero(voters).tolist() for jump in jumps[sensor]]
+    events: list[dict[int, Jump]] = []
+    for jump, sensor in sorted(every, key=lambda pair: pair[0].at):
+        if events and sensor not in events[-1] and span(jump)[0] <= max(span(one)[1] for one in events[-1].values()):
+            events[-1][sensor] = jump
+        else:
+            events.append({sensor: jump})
+    return events
+
+
+def settle_jumps(
+    jumps: list[list[Jump]],
+    voters: np.ndarray,
+    spans: np.ndarray,
+    has_reference: bool,
+    near: int,
+    continuity: Callable[[Jump, np.ndarray], np.ndarray],
+) -> tuple[list[list[Jump]], list[tuple[int, float, float]]]:
+    """Each sensor's jumps in the likeliest accounts; and from which step on what doubt is added.
+
+    Args:
+        spans: (sensor, 2): each one's first and last sound step. Outside them it cannot testify.
+        near: jumps within this many steps may be one event.
+        continuity: how much likelier the angle's path is if these were added to all offsets.
+    """
+    settled, doubts = [[] if votes else own for votes, own in zip(voters, jumps, strict=True)], []
+    for event in _events(jumps, voters, near):
+        sharpest = max(event.values(), key=lambda jump: jump.chances.max())
+        present = voters & (spans[:, 0] < sharpest.at) & (sharpest.at <= spans[:, 1])
+        sensors = sorted({*np.flatnonzero(present).tolist(), *event})
+        moves = np.array([event[one].size if one in event else 0.0 for one in sensors])
+        log_chances, alike = _support("jump", moves)
+        log_chances += _CONTINUITY_WEIGHT * np.log(continuity(sharpest, -moves))
+        log_chances[0] += 1e-6  # where nothing else tells, the first sensor is the frame
+        if has_reference and sensors[0] == 0:
+            log_chances[1:] = -np.inf
+        chances = np.exp(log_chances - log_chances.max())
+        chances /= chances.sum()
+        best = int((alike @ chances + 1e-3 * chances).argmax())
+        shifts = signed(moves[best] - moves)
+        doubted = shifts[(alike @ chances >= tuned.LEAST_DOUBT) & ~alike[best] & (chances > 0)]
+        if len(doubted):
+            doubts.append((sharpest.at, min(doubted.min(), 0), max(doubted.max(), 0)))
+        for place, sensor in enumerate(sensors):
+            if not alike[best, place] or (sensor in event and sensors[best] not in event):
+                jump = event.get(sensor, sharpest)
+                moved = chances[~alike[place]].sum() if not alike[best, place] else 1.0
+                own = jump._replace(size=-float(shifts[place]), probability=jump.probability * moved)
+                settled[sensor].append(own)
+    return [sorted(own, key=lambda jump: jump.at) for own in settled], doubts
+
+
+def settle_drifts(drifts: np.ndarray, voters: np.ndarray, has_reference: bool) -> np.ndarray:
+    """(sensor, step) drifts without their common part: the median's, or the first's of two."""
+    if has_reference:
+        return drifts
+    return drifts - (np.median(drifts[voters], axis=0) if voters.sum() > 2 else drifts[0])
+
+
+def doubt(drifts: np.ndarray, of_jumps: list[tuple[int, float, float]]) -> Doubt:
+    """From the voters' settled drifts, and what `settle_jumps` found."""
+    count = drifts.shape[1]
+    some = np.unique(np.linspace(0, count - 1, 200).astype(int))  # drift is slow
+    bounds = np.zeros((2, len(some)))
+    for place, moves in enumerate(drifts[:, some].T):
+        log_chances, alike = _support("drift", moves)
+        chances = np.exp(log_chances - log_chances.max())
+        held = moves[alike @ chances >= tuned.LEAST_DOUBT * chances.sum()]
+        bounds[:, place] = min(-held.max(), 0), max(-held.min(), 0)
+    below, above = (np.interp(np.arange(count), some, own) for own in bounds)
+    for at, lower, higher in of_jumps:
+        below[at:] += lower
+        above[at:] += higher
+    return Doubt(below, above)

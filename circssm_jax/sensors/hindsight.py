@@ -1,0 +1,218 @@
+"""Smoothing the sensors' model over a whole record, and learning its calibration meanwhile.
+
+The forward pass gives a first account. Then each round smooths the angle, smooths each sensor in
+turn against the others, settles who moved, and fits the calibration again.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from circssm_jax import tuned
+from circssm_jax.circular.angles import signed
+from circssm_jax.model.channels import faulty, steps_of
+from circssm_jax.model.events import Fault, Step
+from circssm_jax.model.priors import Normal
+from circssm_jax.model.regression import log_speed
+from circssm_jax.model.timeline import Timeline
+from circssm_jax.running.hardware import cores, on_cores
+from circssm_jax.sensors import angle_walk, calibration, frame, levels, one_sensor, robust, stillness, watching
+from circssm_jax.sensors.calibration import Calibration, on_grid
+from circssm_jax.sensors.consensus import Consensus
+from circssm_jax.sensors.one_sensor import Evidence, History, Jump
+
+_ROUNDS = 3
+_MANY = 6  # among more sensors than this, one barely sways the others, so several go at once
+_SAME_EVENT_HOURS = 2.0
+_STUDENT_LOSS = (tuned.NOISE_FREEDOM + 3) / (tuned.NOISE_FREEDOM + 1)  # over a normal's variance
+
+
+class Account:
+    """Each sensor's offsets and health over a timeline, as they stand.
+
+    Attributes:
+        known: the calibration.
+        first, jumps, drifts: the parts of each sensor's offset.
+        histories: each sensor's probabilities.
+        working: (sensor, step): the probability of that.
+        doubts: those that `frame.settle_jumps` left.
+    """
+
+    def __init__(self, known: Calibration, timeline: Timeline) -> None:
+        self.known, self.timeline, self.speed = known, timeline, log_speed(timeline)
+        self.readings = known.readings(timeline)
+        count, steps = self.readings.shape
+        self.first, self.drifts = np.zeros(count), np.zeros((count, steps))
+        self.jumps: list[list[Jump]] = [[] for _ in known.names]
+        self.priors: dict[tuple[int, int], Normal] = {}
+        self.histories = [History(*np.zeros((5, steps)))] * count
+        self.working = np.ones((count, steps))
+        self.doubts: list[tuple[int, float, float]] = []
+
+    def level(self, sensor: int) -> np.ndarray:
+        """A sensor's offset at each step."""
+        level = self.first[sensor] + self.drifts[sensor]
+        for jump in self.jumps[sensor]:
+            level[jump.at :] += jump.size
+        return level
+
+    @property
+    def levels(self) -> np.ndarray:
+        """(sensor, step): all of them."""
+        return np.array([self.level(sensor) for sensor in range(len(self.first))])
+
+    def angle(self, cells: int) -> np.ndarray:
+        """(step, cell): the probabilities of the angle."""
+        known = self.known
+        sizes = on_grid(robust.at_speed(known.noise, self.speed), cells)
+        corrected, voting = known.straightened(self.readings - self.levels), ~known.apart[:, None]
+        wander = on_grid(known.wander_at(self.timeline), cells)
+        return angle_walk.smoothed(corrected, sizes, self.working * voting, wander, cells)
+
+    def consensus(self, angle: np.ndarray | None = None) -> Consensus:
+        """About the peaks of `angle`, or else of the angle smoothed afresh."""
+        known = self.known
+        peaks = angle_walk.peaks(self.angle(tuned.OFFSET_CELLS) if angle is None else angle)
+        together = Consensus(*peaks, robust.at_speed(known.noise, self.speed), ~known.apart)
+        for sensor, corrected in enumerate(known.straightened(self.readings - self.levels)):
+            together.put(sensor, corrected, self.working[sensor])
+        return together
+
+    def take_given(self, events: Sequence[Step | Fault]) -> None:
+        """Start from these steps and faults, and from offsets that make the sensors agree."""
+        times = self.timeline.times
+        for sensor, name in enumerate(self.known.names):
+            self.working[sensor] = ~faulty(name, times, events)
+            for step in steps_of(name, events):
+                if 0 < (at := int(np.searchsorted(times, step.time - 1e-6))) < len(times):
+                    self.jumps[sensor].append(Jump(at, step.size.mean, np.array([at]), np.ones(1)))
+                    self.priors[sensor, at] = step.size
+        corrected = np.where(self.working > 0, self.readings - self.levels, np.nan)
+        for sensor in range(1, len(corrected)):
+            earlier = robust.centre(corrected[:sensor][-_MANY:] - self.first[:sensor, None][-_MANY:], 0)
+            self.first[sensor] = np.nan_to_num(robust.centre(corrected[sensor] - earlier))
+
+    def watch(self) -> None:
+        """Start from the forward pass. Its offsets count as drift until the first round."""
+        self.take_given(())
+        start = watching.begin(self.known, np.arange(len(self.first)) == 0)
+        verdicts = watching.advance(self.known, start, self.timeline, self.levels)[1]
+        self.drifts, self.working = verdicts.offsets, 1 - verdicts.astray - verdicts.frozen
+
+    def smooth_sensors(self, together: Consensus | None) -> None:
+        """Each in turn, against the others; a lone one against nothing."""
+        known, count = self.known, len(self.first)
+        odds, still, _ = stillness.evidence(self.readings, known.changes, stillness.Recent.blank(count))
+
+        def straightened(sensor: int) -> np.ndarray:
+            corrected = self.readings[sensor] - self.level(sensor)
+            return corrected - calibration.waves(corrected) @ known.bends[sensor]
+
+        def smooth(sensor: int) -> None:
+            nothing = np.zeros(len(self.speed))
+            others, variance, witnessed = together.without(sensor) if together else (nothing,) * 3
+            level = self.level(sensor)
+            usual = robust.centre(level[:: len(level) // 500 + 1])  # so that it lies mid-cell
+            residuals = signed(straightened(sensor) + level - usual - others)
+            size = np.sqrt(robust.at_speed(known.noise[sensor], self.speed) ** 2 + variance)
+            seen = Evidence(
+                np.nan_to_num(residuals),
+                on_grid(size, known.cells),
+                witnessed * np.isfinite(residuals),
+                odds[sensor],
+                still[sensor],
+            )
+            rates = jax.tree.map(lambda leaf: leaf[sensor, ...], known.rates)
+            history = one_sensor.smooth(seen, rates, known.tempering[sensor], known.cells)
+            self.histories[sensor], self.working[sensor] = history, 1 - history.astray - history.frozen
+            if seen.witnessed.max() > 0.5:
+                first, self.jumps[sensor] = one_sensor.stretches(seen, history)
+                self.first[sensor], self.drifts[sensor] = usual + first, np.cumsum(history.drift)
+            else:
+                self.jumps[sensor], self.drifts[sensor] = [], 0
+
+        at_once = cores() if count > _MANY else 1
+        for last in range(count, 0, -at_once):  # the frame goes last, and so moves least
+            group = list(range(max(last - at_once, 0), last))
+            on_cores(smooth, group) if len(group) > 1 else smooth(group[0])
+            for sensor in group if together else ():
+                together.put(sensor, straightened(sensor), self.working[sensor])  # type: ignore[union-attr]
+
+    def settle(self, together: Consensus) -> None:
+        """Decide who moved, and put the frame at the first sensor's start."""
+        known, sound = self.known, together.sound > 0.5
+        spans = np.column_stack([sound.argmax(axis=1), sound.shape[1] - 1 - sound[:, ::-1].argmax(axis=1)])
+        read, wander = np.flatnonzero(sound[~known.apart].any(axis=0)), known.wander_at(self.timeline)
+
+        def continuity(jump: Jump, shifts: np.ndarray) -> np.ndarray:
+            place = np.searchsorted(read, jump.rows)
+            before, after = read[np.maximum(place - 1, 0)], read[np.minimum(place, len(read) - 1)]
+            turn = signed(together.angle[after] - together.angle[before])
+            size = wander[jump.rows] * np.sqrt(np.maximum(after - before, 1))
+            shifted = angle_walk.step_density(signed(turn - shifts[:, None]), size)
+            return (shifted / angle_walk.step_density(turn, size)) @ jump.chances
+
+        voters, referred = ~known.apart & sound.any(axis=1), known.reference_noise is not None
+        voters[0], near = True, max(round(_SAME_EVENT_HOURS / known.hours), 1)
+        self.jumps, self.doubts = frame.settle_jumps(self.jumps, voters, spans, referred, near, continuity)
+        self.drifts = frame.settle_drifts(self.drifts, voters, referred)
+        self.first = self.first - self.first[0]
+
+    def recalibrate(self, together: Consensus) -> None:
+        """Fit the calibration again, and see which columns read another angle."""
+        known = calibration.refit(self.known, self.readings, together.comparison(), self.speed)
+        first = int(known.reference_noise is not None)
+        corrected = np.where(self.working > 0.5, self.readings - self.levels, np.nan)
+        bound = max(np.radians(tuned.APART_DEGREES), np.median(known.wander_at(self.timeline)))
+        lasting = [calibration.lasting_difference(corrected[first], own) for own in corrected]
+        self.known = replace(known, apart=known.apart | ((np.array(lasting) > bound) & ~known.is_reference))
+
+    def adjust(self, together: Consensus) -> levels.Levels:
+        """Fit the offsets of all stretches together, with each worth what its lasting errors allow."""
+        seen, count = together.comparison(), len(self.speed)
+        starts = [np.array([0, *(jump.at for jump in own)]) for own in self.jumps]
+        precisions = together.sound * robust.weights(together.misses, together.sizes) / _STUDENT_LOSS
+        for sensor, residuals in enumerate(seen.residuals):
+            size = np.sqrt(together.sizes[sensor] ** 2 + seen.variances[sensor])
+            pulls = robust.pull(residuals, size)
+            for begin, end in zip(starts[sensor], [*starts[sensor][1:], count], strict=True):
+                length = int(np.isfinite(residuals[begin:end]).sum())
+                precisions[sensor, begin:end] /= robust.persistence(pulls, length)
+        priors = [
+            [(p := self.priors.get((s, one.at))) and Normal(p.mean - one.size, p.sd) for one in own]
+            for s, own in enumerate(self.jumps)
+        ]
+        found = levels.adjust(np.nan_to_num(together.misses), precisions, starts, priors)
+        for sensor, changes in enumerate(found.changes):
+            self.first[sensor] += changes[0]
+            pairs = zip(self.jumps[sensor], np.diff(changes), strict=True)
+            self.jumps[sensor] = [one._replace(size=float(signed(one.size + more))) for one, more in pairs]
+        return found
+
+
+def work_out(
+    known: Calibration, timeline: Timeline, events: Sequence[Step | Fault] | None
+) -> tuple[Account, levels.Levels]:
+    """The account of a record, and its offsets' errors. Given `events`, no others are sought."""
+    account = Account(known, timeline)
+    if events is not None:
+        account.take_given(events)
+    if known.lone:
+        if events is None:
+            account.smooth_sensors(None)
+        flat = np.ones((len(timeline), 3))
+        return account, account.adjust(account.consensus(flat))
+    if events is None:
+        account.watch()
+    together = account.consensus()
+    for _ in range(_ROUNDS):
+        account.recalibrate(together)
+        if events is None:
+            together = account.consensus()
+            account.smooth_sensors(together)
+            account.settle(account.consensus())
+        together = account.consensus()
+        errors = account.adjust(together)
+    return account, errors
