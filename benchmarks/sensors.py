@@ -1,17 +1,15 @@
 """Several signals of one angle, on real data: steps, faults, filled gaps and decoding."""
 
-import dataclasses
+import itertools
 
 import numpy as np
 import pandas as pd
 
 import circssm_jax as cs
-from benchmarks.common import shown, timed
+from benchmarks.common import in_fresh_process, shown, timed
 from benchmarks.real_series import find
 from circssm_jax.circular import grids, summaries
 from circssm_jax.circular.angles import signed
-from circssm_jax.model.timeline import lay_out
-from circssm_jax.sensors.audit import audit
 
 TURBINES = ["R80711", "R80721", "R80736", "R80790"]
 VANES = ["Dir78mS", "Dir58mS", "Dir38mS"]
@@ -19,7 +17,8 @@ POLLUTANTS = ["nox", "no2", "o3", "pm10"]
 
 
 def records(table):
-    return [shown(row) for row in table.astype({"start": str, "end": str}).to_dict("records")]
+    times = dict.fromkeys(table.columns.intersection(["start", "end", "time"]), str)
+    return [shown(row) for row in table.astype(times).to_dict("records")]
 
 
 def judged(density, truth):
@@ -30,16 +29,6 @@ def judged(density, truth):
         "error": np.degrees(summaries.distance(mean, truth).mean()),
         "coverage_90": inside.mean(),
     }
-
-
-def steps_found(series):
-    """Each step's channel, row, and size with its interval, without training the dynamics."""
-    found = audit(series, lay_out(series, cs.Model.station()), None, cs.Model.station())
-    return [
-        (name, at, *np.degrees([signed(offset - own.offsets[0]), error]))
-        for name, own in found.sensors.items()
-        for at, offset, error in zip(own.starts[1:], own.offsets[1:], own.errors[1:], strict=True)
-    ]
 
 
 def flasc_steps(frame):
@@ -54,66 +43,86 @@ def flasc_steps(frame):
     return shown({"seconds": seconds, "steps": steps.astype(str).to_dict("records")})
 
 
-def farm(path):
-    frame = pd.read_csv(path)
-    options = {"column": [f"Wa_{name}" for name in TURBINES], "speed": "Ws_R80711"}
-    seconds, offsets = timed(
-        lambda: cs.train(cs.read_series(frame, **options), progress=False).offsets()
-    )
-    planted = frame.copy()
-    planted.loc[12_000:, "Wa_R80711"] = (planted.loc[12_000:, "Wa_R80711"] + 20) % 360
-    row = {"seconds": seconds, "planted_in_first": steps_found(cs.read_series(planted, **options))}
-    return shown(row) | {"offsets": records(offsets), "flasc": flasc_steps(frame)}
+def cleaned(frame, **options):
+    result = cs.clean(cs.read_series(frame, **options))
+    result.offsets(), result.cleaned()
+    return result
 
 
-def planted_steps(series, trials=40):
+def cleaning_cost(path, turbines, copies):
+    """From a cold start. A larger farm repeats the real one, each turbine with noise of its own."""
+    real, rng = pd.concat([pd.read_csv(path)] * copies, ignore_index=True), np.random.default_rng(0)
+    frame = pd.DataFrame({"speed": real["Ws_R80711"]})
+    frame["time"] = pd.date_range("2015-01-01", periods=len(real), freq="10min")
+    for place in range(turbines):
+        own = real[f"Wa_{TURBINES[place if place < 4 else place % 3]}"]
+        frame[f"T{place}"] = (own + (place >= 4) * rng.normal(place, 4, len(own))).round(2) % 360
+    seconds, result = timed(cleaned, frame, column=list(frame)[2:], speed="speed")
+    row = {"turbines": turbines, "rows": len(frame), "steps": len(result.steps())}
+    return row | {"seconds": seconds}
+
+
+def farm(path, reanalysis):
+    frame, names = pd.read_csv(path), [f"Wa_{name}" for name in TURBINES]
+    found = {
+        " and ".join(own): records(cleaned(frame, column=list(own), speed="Ws_R80711").steps())
+        for own in (names, *itertools.combinations(names, 2))
+    }
+    if reanalysis:
+        both = frame.merge(pd.read_csv(reanalysis), "left", on="time_utc")
+        options = {"speed": "Ws_R80711", "state": "era5_dir", "state_noise": 20}
+        found["against ERA5"] = records(cleaned(both, column=names, **options).offsets())
+    sizes = ((4, 1), (40, 3))
+    costs = [in_fresh_process(__name__, "cleaning_cost", str(path), *s, cold=True) for s in sizes]
+    return found | {"cost": [*map(shown, costs)], "flasc": flasc_steps(frame)}
+
+
+def planted_steps(frame, trials=40):
     rng, found, held, false = np.random.default_rng(0), 0, 0, 0
     for _ in range(trials):
-        name, at, size = (
+        first, name, size = (
+            rng.integers(len(frame) - 4000),
             rng.choice(VANES),
-            rng.integers(1500, len(series) - 1500),
             rng.choice([-10, 10]),
         )
-        signals = series.signals
-        moved = signals[name].values + np.radians(size) * (np.arange(len(series)) >= at)
-        signals[name] = signals[name]._replace(values=moved)
-        steps = steps_found(
-            dataclasses.replace(series, angles=signals.pop(VANES[0]).values, others=signals)
-        )
-        right = [step for step in steps if step[0] == name and abs(step[1] - at) <= 72]
-        found, false = found + bool(right), false + len(steps) - len(right)
-        held += any(abs(step[2] - size) <= step[3] for step in right)
+        part, at = frame[first : first + 4000].reset_index(drop=True), rng.integers(1000, 3000)
+        part.loc[at:, name] = (part.loc[at:, name] + size) % 360
+        series = cs.read_series(part, column=VANES, speed="Spd80mN")
+        steps = cs.clean(series).steps()
+        near = abs(steps["time"] - series.times[at]) <= pd.Timedelta("12h") if len(steps) else False
+        right = steps[(steps["channel"] == name) & near]
+        found, false = found + bool(len(right)), false + len(steps) - len(right)
+        held += ((right["lower"] <= size) & (size <= right["upper"])).any()
     return shown({"trials": trials, "found": found, "interval_holds": held, "other_steps": false})
 
 
-def mast(path):
-    frame, options = pd.read_csv(path), {"column": VANES, "speed": "Spd80mN"}
-    faults = cs.train(cs.read_series(frame, **options), progress=False).faults()
-    early, hidden = frame[:17_000].copy(), np.arange(17_000) // 36 % 5 == 4
-    truth, speed = np.radians(early["Dir58mS"].to_numpy()), early["Spd80mN"].to_numpy()
-    steps = planted_steps(cs.read_series(early, **options))
-    early.loc[hidden, "Dir58mS"] = np.nan
-    density = (
-        cs.train(cs.read_series(early, **options), progress=False).density("Dir58mS").to_numpy()
-    )
-    apart = signed(truth - np.radians(early["Dir78mS"].to_numpy()))
-    neighbour = np.degrees(np.abs(signed(apart - np.median(apart[~hidden])))[hidden].mean())
-    bands = {
-        "all": speed >= 0,
-        "under 2": speed < 2,
-        "2 to 5": (speed >= 2) & (speed < 5),
-        "above 5": speed >= 5,
-    }
-    filled = [
-        shown({"speed": band} | judged(density[hidden & rows], truth[hidden & rows]))
-        for band, rows in bands.items()
+def filled(frame, name="Dir58mS", neighbour="Dir78mS"):
+    """Every row is hidden once, for six hours in every thirty."""
+    truth, speed = np.radians(frame[name].to_numpy()), frame["Spd80mN"].to_numpy()
+    apart = pd.Series(signed(truth - np.radians(frame[neighbour].to_numpy())))
+    density, rival, sectors = np.zeros((len(frame), 360)), apart * 0, frame[neighbour] // 10
+    for turn in range(5):
+        hidden = np.arange(len(frame)) // 36 % 5 == turn
+        gapped = frame.assign(**{name: frame[name].mask(hidden)})
+        result = cs.clean(cs.read_series(gapped, column=VANES, speed="Spd80mN"))
+        density[hidden] = result.density(name).to_numpy()[hidden]
+        offsets = apart[~hidden].groupby(sectors[~hidden]).median()
+        rival[hidden] = np.degrees(np.abs(signed(apart - sectors.map(offsets))))[hidden]
+    return [
+        shown(
+            {"speed": [low, high], "neighbour": rival[rows].mean()}
+            | judged(density[rows], truth[rows])
+        )
+        for low, high in ((0, 99), (0, 2), (2, 5), (5, 10), (10, 99))
+        for rows in [(speed >= low) & (speed < high)]
     ]
-    long = faults[faults["end"] - faults["start"] > pd.Timedelta("6h")]
-    return shown({"neighbour_error": neighbour}) | {
-        "faults": records(long),
-        "planted": steps,
-        "filled": filled,
-    }
+
+
+def mast(path):
+    frame = pd.read_csv(path)
+    result, early = cleaned(frame, column=VANES, speed="Spd80mN"), frame[:17_000]
+    found = {"faults": records(result.faults()), "steps": records(result.steps())}
+    return found | {"planted": planted_steps(early), "filled": filled(early)}
 
 
 def decoded(frame, state, **options):
@@ -146,7 +155,7 @@ def run(settings):
         return {"growth": [growth(150, 2)]}
     results = {}
     if path := find("scada_lhb_*", settings.data):
-        results["farm"] = farm(path)
+        results["farm"] = farm(path, find("era5_lhb_*", settings.data))
     if path := find("mast_brightwind.csv", settings.data):
         results["mast"] = mast(path)
     if path := find("head_direction.csv", settings.data):

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from circssm_jax.analysis.rhat import mixing
     from circssm_jax.api.algorithms import algorithm, blocks
     from circssm_jax.api.backtesting import backtest
+    from circssm_jax.api.cleaning import Cleaning, clean
     from circssm_jax.api.estimating import estimate_scales
     from circssm_jax.api.fitted import Fit
     from circssm_jax.api.fitting import fit, fit_many
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "api.backtesting": ("backtest",),
+    "api.cleaning": ("Cleaning", "clean"),
     "api.estimating": ("estimate_scales",),
     "api.fitted": ("Fit",),
     "api.loading": ("load",),
@@ -59,6 +61,7 @@ _MODULES = {
 
 __all__ = [
     "Channel",
+    "Cleaning",
     "ConvergenceWarning",
     "DataWarning",
     "Equation",
@@ -79,6 +82,7 @@ __all__ = [
     "algorithm",
     "backtest",
     "blocks",
+    "clean",
     "estimate_scales",
     "fit",
     "fit_many",

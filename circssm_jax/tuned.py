@@ -105,14 +105,19 @@ judgement: enough to score on, and little for that network to lose."""
 OFFSET_CELLS = 180
 """The grid of a sensor's offset. At 2°, a cell is about the noise of a good vane."""
 
-HOURS_BETWEEN = {"jumps": 8766.0, "drifts": 2 * 8766.0, "astray": 20 * 24.0, "frozen": 60 * 24.0}
+HOURS_BETWEEN = {
+    "jumps": 8766.0 / 2,
+    "drifts": 4 * 8766.0,
+    "astray": 20 * 24.0,
+    "frozen": 60 * 24.0,
+}
 """For one sensor, the mean time from one such trouble to the next. About what the farm shows."""
 
-HOURS_LASTING = {"drifts": 20 * 24.0, "astray": 3.0, "frozen": 12.0}
-"""How long each lasts on average. A long drift makes a brief one dearer than a jump."""
+HOURS_LASTING = {"drifts": 5 * 24.0, "astray": 3.0, "frozen": 12.0}
+"""How long each lasts on average."""
 
 HOURS_A_CELL = 24.0
-"""A drifting offset moves a cell each way in this time, on average. On trials."""
+"""A drifting offset moves by a cell in this time, on average. On trials."""
 
 UNDATED_HOURS = 1 / 6
 """What a row is taken to last if the series has no dates: a wind logger's ten minutes."""
@@ -138,8 +143,13 @@ LEAST_TEMPERING = 1 / 30
 SMALLEST_STEP_DEGREES = 4.0
 """A smaller jump is followed, but not called a step. It is two cells."""
 
-SAME_MOVE_DEGREES = {"jump": 2.5, "drift": 1.5}
-"""Sensors whose offsets changed alike to within this may all have kept still."""
+EXCURSION_DEGREES, EXCURSION_HOURS, EXCURSION_RETURN = 16.0, 96.0, 0.3
+"""A change of offset is no step if it stays under the first, and within the second has come back to
+within that share of its height. The farm's turbines show several such changes each summer."""
+
+SAME_MOVE = {"jump": (2.5, 0.0), "drift": (1.5, 0.12)}
+"""Sensors whose offsets changed alike may all have kept still: to within so many degrees, and
+this share of the whole change, since one sensor's drift leaks into the others'."""
 
 EXTRA_MOVER_ODDS = {"jump": 0.003, "drift": 0.01}
 """The odds that one more sensor moved, and by just that much: a tenth, times the chance of so close

@@ -92,3 +92,19 @@ def run(capsys):
         return stopped.value.code, *capsys.readouterr()
 
     return run
+
+
+def farm(rows=1500, seed=0, noise=2):
+    """The true direction, and three vanes at 0°, 20° and -5°, noisier in light wind."""
+    rng = np.random.default_rng(seed)
+    truth, speed = np.cumsum(rng.normal(0, 7, rows)), np.exp(rng.normal(1.5, 0.5, rows))
+    errors = rng.standard_t(5, (rows, 3)) * noise * 4.5 / speed[:, None]
+    frame = pd.DataFrame(truth[:, None] + [0, 20, -5] + errors, columns=list("abc"))
+    return np.radians(truth), frame.assign(
+        speed=speed, time=pd.date_range("2024-01-01", periods=rows, freq="10min")
+    )
+
+
+def vanes(frame, names="abc"):
+    frame = frame.assign(**{name: frame[name].round(1) % 360 for name in "abc"})
+    return cs.read_series(frame, column=list(names), speed="speed")

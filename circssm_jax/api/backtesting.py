@@ -95,12 +95,16 @@ def _of_tracker(
         rows = int(np.searchsorted(whole.rows, steps))
         tracker = training.train(series[:rows], model, seed=seed, progress=progress)
         series = series if series.times is not None else series[rows:]
-    later, cut = tracker.update(series), len(tracker.timeline)
-    # The sensors' levels stay where training left them, as in an update.
-    extra = len(later.timeline) - cut
-    levels = {name: np.pad(own, (0, extra), "edge") for name, own in tracker._audit.levels.items()}
+    later, cut = tracker._updated(series), len(tracker.timeline)
     origins = choose_origins(later.timeline, cut, horizon, count)
     with progress_bar(progress, "backtesting") as show, one_blas_thread():
         return score_filter(
-            later._trained, later.series, later.timeline, levels, cut, origins, horizon, report=show
+            later._trained,
+            later._monitor,
+            later.series,
+            later.timeline,
+            cut,
+            origins,
+            horizon,
+            report=show,
         )

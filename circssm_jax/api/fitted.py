@@ -16,7 +16,7 @@ from circssm_jax.errors import ConvergenceWarning, InputError, warn, whole_numbe
 from circssm_jax.evaluation.leave_one_out import LeaveOneOut, leave_one_out
 from circssm_jax.evaluation.pointwise import by_channel
 from circssm_jax.kernels.sweep import jumps
-from circssm_jax.results import arviz_bridge, mode_table
+from circssm_jax.results import arviz_bridge, findings, mode_table
 from circssm_jax.results.diagnostics import Diagnostics, diagnose, summary_table
 from circssm_jax.results.fit_tables import SampledEstimate
 from circssm_jax.results.forecast import Forecast
@@ -160,7 +160,19 @@ class Fit(SampledEstimate):
         lines = [self._heading(), str(self.diagnostics)]
         if jumps(self.run.problem):
             lines += mode_table.in_words(self._modes, self.converged)
+        if self._doubts:
+            lines += [*self._doubts, "The sampler took these steps and faults as given."]
         return "\n".join(lines)
+
+    @property
+    def _reassuring(self) -> bool:
+        return self.converged and not self._doubts
+
+    @cached_property
+    def _doubts(self) -> list[str]:
+        if not (self.model.events and self._survey):
+            return []
+        return findings.of_survey(self._survey, self._times, self.series.units)
 
     def __repr__(self) -> str:
         if not self.run.kept:

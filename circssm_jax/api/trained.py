@@ -12,7 +12,7 @@ from circssm_jax.data.series import Series
 from circssm_jax.data.times.steps import as_times
 from circssm_jax.errors import InputError, warn, whole_number
 from circssm_jax.habits.cycles import Cycles
-from circssm_jax.results import arviz_bridge
+from circssm_jax.results import arviz_bridge, findings
 from circssm_jax.results.forecast import Forecast, check_horizon
 from circssm_jax.results.tracker_tables import FilteredEstimate
 from circssm_jax.storage import tracker_file
@@ -50,6 +50,14 @@ class Tracker(FilteredEstimate):
         Rows that it already has are skipped, and rows that contradict them are refused. Anything
         but a `Series` is read as `Series.from_values` would, in the tracker's units.
         """
+        updated = self._updated(later)
+        if updated._state is not self._state:
+            standings = self._state.sensors, updated._state.sensors
+            for line in findings.news(self._monitor, *standings, self._state.parts[0].units):
+                warn(line)
+        return updated
+
+    def _updated(self, later: Any) -> "Tracker":
         parts = self._state.parts
         if not isinstance(later, Series):
             later = Series.from_values(later, units=parts[0].units, timezone=parts[0].timezone)
@@ -57,10 +65,7 @@ class Tracker(FilteredEstimate):
         rows = new_rows(parts, later, names, self.model.covariate_names) if len(later) else later
         if not len(rows):
             return replace(self)
-        updated = replace(self, _state=online.advance(self._trained, self._state, rows))
-        for line in updated._stuck():
-            warn(line)
-        return updated
+        return replace(self, _state=online.advance(self._trained, self._monitor, self._state, rows))
 
     def forecast(
         self, horizon: int = 6, *, covariates: Any = None, seed: int = 0, channel: str | None = None
@@ -91,14 +96,21 @@ class Tracker(FilteredEstimate):
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write the model, its readings and where it stands as netCDF, for `cs.load`."""
         check_writable(Path(path), overwrite)
-        tracker_file.write(Path(path), self._trained, self.training, self._state, self.series)
+        tracker_file.write(
+            Path(path), self._trained, self.training, self._state, self._monitor, self.series
+        )
 
-    def _stuck(self) -> list[str]:
-        return [
-            f"{name!r} has read the same value {own.run} times running: the sensor may be stuck"
-            for name, own in self._state.repeats.items()
-            if own.stuck
-        ]
+    @property
+    def _troubles(self) -> list[str]:
+        return findings.present(self._monitor, self._state.sensors, self._state.parts[0].units)
+
+    @property
+    def _reassuring(self) -> bool:
+        return self.converged and self.training.forecasts_well and not self._doubts
+
+    @property
+    def _doubts(self) -> list[str]:
+        return [*self.training.findings, *(f"{line}." for line in self._troubles)]
 
     def verdict(self) -> str:
         """What was learned and where, and how well it forecast rows that it had not seen."""
@@ -112,7 +124,7 @@ class Tracker(FilteredEstimate):
         ]
         if (share := trained.shared.tempering) < 1:
             lines.append(f"The channels' errors last, so each row counts as {share:.2g} of a row.")
-        return "\n".join(lines + [f"{line}." for line in self._stuck()])
+        return "\n".join(lines + self._doubts)
 
     def __repr__(self) -> str:
         return printable(self.verdict())

@@ -7,26 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from circssm_jax import limits
 from circssm_jax.api.progress import progress_bar
 from circssm_jax.api.trained import Tracker
 from circssm_jax.data.series import Series, as_series, with_calendar
 from circssm_jax.errors import ConvergenceWarning, InputError, one_of, warn, whole_number
 from circssm_jax.evaluation.tracked import held_out_figures
 from circssm_jax.filtering.passes import Grid
-from circssm_jax.learning import stages
+from circssm_jax.learning import lessons, stages
 from circssm_jax.model.priors import Habits
-from circssm_jax.model.problem import rounding_width
 from circssm_jax.model.specification import Model, as_model
-from circssm_jax.model.timeline import lay_out
+from circssm_jax.results import findings
+from circssm_jax.results.tables import time_column
 from circssm_jax.results.training_record import Training
 from circssm_jax.running import hardware
 from circssm_jax.running.batch import one_blas_thread
 from circssm_jax.running.seeds import Stream, derived_seed, seed_key
-from circssm_jax.sensors.choosing import complete
 from circssm_jax.tracker import online
-
-_LEAST_READINGS = 10
 
 
 def _trainable(model: Model | None, periods: Any) -> Model:
@@ -59,19 +55,6 @@ def _trainable(model: Model | None, periods: Any) -> Model:
     return dataclasses.replace(model, habits=dataclasses.replace(model.habits, periods=periods))
 
 
-def _check_enough(series: Series) -> None:
-    readings = np.isfinite([one.values for one in series.signals.values()]).any(axis=0).sum()
-    if readings < _LEAST_READINGS:
-        raise InputError(
-            f"train needs at least {_LEAST_READINGS} readings, and the series has {readings}: "
-            "for so few, use fit"
-        )
-    if series.has_angles and np.nanmin(series.angles) == np.nanmax(series.angles):
-        raise InputError(
-            f"{series.name!r} is constant, as from a stuck sensor: there is nothing to learn"
-        )
-
-
 class Settings(NamedTuple):
     """What `train` and `train_many` both take. `train` describes each."""
 
@@ -98,19 +81,14 @@ class Settings(NamedTuple):
 def _train(series: Series, settings: Settings, report: Callable[[float], Any]) -> Tracker:
     given, platform = _trainable(settings.model, settings.periods), hardware.devices()[0].platform
     series = with_calendar(series).dated_for(given.step)
-    timeline = lay_out(series, given, most=limits.TRACKER_STEPS)
-    series, whole, found = complete(given, series, timeline)
-    if whole.habits or whole.learned_scales:
-        _check_enough(series)
-    levels, rounding = found.levels, rounding_width(whole, series)
     rng = np.random.default_rng(seed_key(settings.seed, Stream.TRAINING))
     parallel = platform != "cpu" if settings.parallel_in_time is None else settings.parallel_in_time
     with one_blas_thread():
-        learned = stages.train(
-            whole, timeline, rounding, levels, series.timezone, parallel, rng, report
-        )
-        state = online.begin(learned.trained, series, timeline, levels)
-        held_out = held_out_figures(learned, series, timeline, levels)
+        whole, early = lessons.of(given, series)
+        learned = stages.train(whole, early, parallel, rng, report)
+        state = online.begin(learned.trained, whole.monitor, whole.series, whole.timeline)
+        held_out = held_out_figures(learned.blind, early, whole.timeline)
+    times, survey = time_column(whole.timeline.stamps, series.timezone), whole.survey
     training = Training(
         rows=len(series),
         iterations=learned.iterations,
@@ -120,17 +98,21 @@ def _train(series: Series, settings: Settings, report: Callable[[float], Any]) -
         seed=settings.seed,
         device=platform,
         reading={},
+        findings=findings.of_survey(survey, times, series.units) if survey else [],
     )
     # Updates are a few steps at a time on the CPU, where one after another is quickest.
     trained = dataclasses.replace(learned.trained, grid=Grid(learned.trained.grid.cells))
-    return Tracker(trained, training, state)
+    tracker = Tracker(trained, training, state, whole.monitor)
+    if survey and not survey.known.lone:
+        vars(tracker)["_survey"] = survey  # what the cached property would find
+    return tracker
 
 
 def warn_if_doubtful(tracker: Tracker, label: str = "") -> None:
-    """Warn, at the user's line, of an optimiser that had not converged, or of a stuck sensor."""
+    """Warn, at the user's line, of an optimiser that had not converged, or of a failed sensor."""
     if not tracker.converged:
         warn(f"{label}{tracker.verdict()}", ConvergenceWarning)
-    for line in tracker._stuck():
+    for line in tracker._troubles:
         warn(label + line)
 
 

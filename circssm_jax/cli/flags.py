@@ -19,6 +19,7 @@ _READING = {
     ),
     "time": option("--time", help="The time column, several joined by commas, or 'none'."),
     "units": option("--units", help="degrees, radians, hours, day_of_year, or a full turn."),
+    "by": option("--by", help="In a long table, the column that names each row's sensor."),
     "speed": option("--speed", multiple=True, help="The speeds, whose zeros mark calm."),
     "u": option("--u", help="The eastward component, in place of --column."),
     "v": option("--v", help="The northward component."),

@@ -10,7 +10,13 @@ from typing import Any
 import click
 
 from circssm_jax.api.progress import speaking
-from circssm_jax.cli import check_commands, fit_commands, study_commands, tracker_commands
+from circssm_jax.cli import (
+    check_commands,
+    clean_command,
+    fit_commands,
+    study_commands,
+    tracker_commands,
+)
 from circssm_jax.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
 from circssm_jax.version import __version__
 
@@ -30,6 +36,7 @@ for _command in (
     tracker_commands.train,
     tracker_commands.update,
     fit_commands.forecast,
+    clean_command.clean,
     check_commands.inspect,
     check_commands.loo,
     check_commands.backtest,

@@ -20,11 +20,16 @@ CHECKPOINT = "checkpoint.nc"
 FORECAST_FILES = ("forecast.csv", "forecast.png", "predictive.png")
 _SHARED_FILES = (
     *("summary.csv", "states.csv", "report.txt", "report.html", "states.png", "rose.png"),
-    *("offsets.csv", "faults.csv", "cleaned.csv", "sensors.png", "tuning.png"),
+    *("offsets.csv", "steps.csv", "faults.csv", "cleaned.csv", "sensors.png", "tuning.png"),
     *FORECAST_FILES,
 )
 FIT_FILES = ("fit.nc", "parameters.png", "traces.png", *_SHARED_FILES)
 TRACKER_FILES = ("tracker.nc", "usual.png", *_SHARED_FILES)
+
+CLEANING_FILES = (
+    *("cleaned.csv", "offsets.csv", "steps.csv", "faults.csv"),
+    *("sensors.png", "report.txt", "report.html"),
+)
 
 _DEVICE_NAMES = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9¹²³]", re.IGNORECASE)  # on Windows
 _STEPS_SHOWN = 1000
@@ -142,6 +147,26 @@ def _figures(result: cs.Fit | cs.Tracker) -> dict[str, Callable]:
     }
 
 
+def _sensor_tables(result: cs.Fit | cs.Tracker | cs.Cleaning) -> dict[str, pd.DataFrame]:
+    return {"steps": result.steps(), "faults": result.faults(), "offsets": result.offsets()}
+
+
+def _write_text(result: cs.Fit | cs.Tracker | cs.Cleaning, report: str, folder: Path) -> None:
+    with atomically(folder / "report.txt") as scratch:
+        scratch.write_text(f"{result.series}\n\n{report}\n", encoding="utf-8")
+
+
+def write_cleaning(result: cs.Cleaning, folder: Path) -> None:
+    """`CLEANING_FILES`."""
+    tables = _sensor_tables(result)
+    for name, table in (tables | {"cleaned": result.cleaned()}).items():
+        write_csv(table, folder / f"{name}.csv")
+    figures = _draw({"sensors.png": lambda: cs.plots.sensors(result)}, folder)
+    titled = {name.title(): table for name, table in tables.items()}
+    write_report(folder / "report.html", result, None, titled, figures)
+    _write_text(result, str(result), folder)
+
+
 def write_results(
     result: cs.Fit | cs.Tracker, folder: Path, horizon: int, future: dict[str, np.ndarray] | None
 ) -> str:
@@ -152,19 +177,13 @@ def write_results(
     tables["states"] = result.states()
     titled = {"What was estimated": tables["summary"]}
     if result.model.channels:
-        tables |= {
-            "offsets": result.offsets(),
-            "faults": result.faults(),
-            "cleaned": result.cleaned(),
-        }
-        titled = {"Offsets": tables["offsets"], "Faults": tables["faults"]} | titled
+        tables |= (own := _sensor_tables(result)) | {"cleaned": result.cleaned()}
+        titled = {name.title(): table for name, table in own.items()} | titled
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
     figures = write_forecast(result, forecast, folder) + _draw(_figures(result), folder)
     write_report(folder / "report.html", result, forecast, titled, figures)
-    report = f"{result}\n\n{forecast}"
-    with atomically(folder / "report.txt") as scratch:
-        scratch.write_text(f"{result.series}\n\n{report}\n", encoding="utf-8")
+    _write_text(result, report := f"{result}\n\n{forecast}", folder)
     written = {
         "forecast.csv",
         "report.html",

@@ -78,18 +78,25 @@ def _in_words(forecast: cs.Forecast) -> str:
     return f"At {row['time']} expect about {row['median']:.3g} {units}. The 95% region: {region}."
 
 
+def _forecast(forecast: cs.Forecast, figures: list[Path]) -> list[str]:
+    return [
+        f"<h2>Forecast</h2><p>{escape(_in_words(forecast))}</p>",
+        *map(_figure, figures),
+        _table(forecast.summary()),
+        '<p class="note">A region runs upward from its first number, through 0 if it must.</p>',
+    ]
+
+
 def write_report(
     path: Path,
-    result: cs.Fit | cs.Tracker,
-    forecast: cs.Forecast,
+    result: cs.Fit | cs.Tracker | cs.Cleaning,
+    forecast: cs.Forecast | None,
     tables: Mapping[str, pd.DataFrame],
     figures: list[Path],
 ) -> None:
     """The verdict, the forecast, the figures, how the file was read, and the `tables` by title."""
     title, (heading, *verdict) = escape(result.series.name), result.verdict().splitlines()
-    doubtful = not result.converged or any(
-        word in result.verdict() for word in ("BEHIND", "stuck", "nothing")
-    )
+    doubtful = not result._reassuring
     of_forecast = [one for one in figures if one.name in ("forecast.png", "predictive.png")]
     parts = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
@@ -98,10 +105,7 @@ def write_report(
         f'<div class="verdict{" doubtful" * doubtful}">',
         *(f"<p>{escape(line)}</p>" for line in verdict),
         f'</div><p class="note">{escape(heading)}</p>',
-        f"<h2>Forecast</h2><p>{escape(_in_words(forecast))}</p>",
-        *map(_figure, of_forecast),
-        _table(forecast.summary()),
-        '<p class="note">A region runs upward from its first number, through 0 if it must.</p>',
+        *(_forecast(forecast, of_forecast) if forecast else ()),
         "<h2>Figures</h2>",
         *(_figure(one) for one in figures if one not in of_forecast),
         f"<h2>How the file was read</h2><pre>{escape(result.series.describe())}</pre>",

@@ -13,7 +13,7 @@ from circssm_jax.cli import flags
 from circssm_jax.errors import InputError, warn
 
 _PATIENCE_SECONDS = 600
-_OTHER_WAYS = ("column", "u", "latitude", "northing")
+_OTHER_WAYS = ("column", "by", "u", "latitude", "northing")
 
 
 @contextlib.contextmanager

@@ -41,6 +41,7 @@ class Options:
     longitude: Column | None = None
     easting: Column | None = None
     northing: Column | None = None
+    by: Column | None = None
     linear: Sequence[Column] = ()
     counts: Sequence[Column] = ()
     state: Column | None = None

@@ -13,6 +13,7 @@ import pandas as pd
 from circssm_jax.data.files.formats import name_of, open_table
 from circssm_jax.data.files.source import NOT_UTF8
 from circssm_jax.data.files.table import Table, as_number
+from circssm_jax.data.long_form import side_by_side
 from circssm_jax.data.options import ROLES, Column, Options
 from circssm_jax.data.quantities import columns
 from circssm_jax.data.quantities.columns import Angles
@@ -22,6 +23,8 @@ from circssm_jax.data.times import order, time_columns, zones
 from circssm_jax.data.times.steps import calendar_of
 from circssm_jax.data.units import RADIANS
 from circssm_jax.errors import InputError, positive_number
+
+_ROWS_FOR_UNITS = 20_000
 
 
 def read_series(
@@ -44,6 +47,7 @@ def read_series(
         units: "degrees", "radians", "hours", "day_of_year", or the number in a full turn.
 
     Keyword Args:
+        by: for a long table, the column that names each row's sensor. Each becomes a channel.
         speed: a column to keep, whose zeros mark calm; or one for each column of angles.
         u, v, convention: eastward and northward components, and "from" or "to".
         latitude, longitude: positions in degrees, for the bearing of each step.
@@ -63,7 +67,7 @@ def read_series(
     source = options.pop("source", None) if path is None else path
     with _errors_naming(source) as notes:
         given = {"column": column, "time": time, "units": units} | options
-        return _series(*_open(source, given, notes), notes, set())
+        return _whole(*_open(source, given, notes), notes, set())
 
 
 def read_groups(path: Any, group: Column, **options: Any) -> dict[str, Series]:
@@ -71,13 +75,34 @@ def read_groups(path: Any, group: Column, **options: Any) -> dict[str, Series]:
     with _errors_naming(path) as notes:
         table, settings = _open(path, options, notes)
         index = table.find(group, "group")
-        labels = table.column(index)
-        if (labels == "").any():
-            raise table.refuse(int((labels == "").argmax()), index, "names no group")
         return {
-            str(label): _series(table.subset(own.to_numpy()), settings, [*notes], {index})
-            for label, own in pd.Series(np.arange(len(table))).groupby(labels, sort=False)
+            label: _whole(own, settings, [*notes], {index})
+            for label, own in _split(table, index, "group")
         }
+
+
+def _split(table: Table, index: int, what: str) -> Iterator[tuple[str, Table]]:
+    labels = table.column(index)
+    if (labels == "").any():
+        raise table.refuse(int((labels == "").argmax()), index, f"names no {what}")
+    for label, own in pd.Series(np.arange(len(table))).groupby(labels, sort=False):
+        yield str(label), table.subset(own.to_numpy())
+
+
+def _whole(table: Table, settings: Options, notes: list[str], taken: set[int]) -> Series:
+    if settings.by is None:
+        return _series(table, settings, notes, taken)
+    index = table.find(settings.by, "by")
+    if (
+        settings.column
+        and table.kind(first := table.find(settings.column[0], "column")) == "number"
+    ):
+        # One sensor's own values may not show the units.
+        some = table.subset(np.arange(0, len(table), len(table) // _ROWS_FOR_UNITS + 1))
+        settings = replace(settings, units=_angles(some, first, settings, notes).units)
+    parts = _split(table, index, "sensor")
+    each = {label: _series(own, settings, [*notes], taken | {index}) for label, own in parts}
+    return side_by_side(each, table.names[index])
 
 
 def read_covariates(
@@ -104,7 +129,7 @@ def _errors_naming(source: Any) -> Iterator[list[str]]:
 
 def _open(source: Any, options: dict[str, Any], notes: list[str]) -> tuple[Table, Options]:
     settings = Options.checked(options)
-    named = (name for role in ROLES for name in settings.named(role))
+    named = (name for role in (*ROLES, "by") for name in settings.named(role))
     wanted = [name for name in named if isinstance(name, str) and not name.isdecimal()]
     how = {name: getattr(settings, name) for name in ("delimiter", "encoding", "sheet", "point")}
     table = open_table(source, wanted, notes, **how)

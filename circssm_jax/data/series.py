@@ -46,6 +46,7 @@ class Series:
         others: the further signals by name: angles, a known state, linear readings and counts.
         has_angles: False if `angles` is only a placeholder, as no reading is an angle.
         timezone: the zone of days and hours, in which `times` are shown. They are held in UTC.
+        reading: the options of `read_series` that read a later file as this one was read.
     """
 
     angles: np.ndarray
@@ -59,6 +60,7 @@ class Series:
     others: Mapping[str, Signal] = field(default_factory=dict)
     has_angles: bool = True
     timezone: str | None = None
+    reading: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         angles = wrap(as_numbers(self.angles, "the angles"))

@@ -1,6 +1,6 @@
 """Backtests of a trained filter: learned once, then run through the later readings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,10 @@ from circssm_jax.evaluation.rolling import Backtest, choose_origins, overlap_of
 from circssm_jax.evaluation.scores import score
 from circssm_jax.filtering import hmm
 from circssm_jax.habits.cycles import DAY
-from circssm_jax.learning.stages import Learned
+from circssm_jax.learning.lessons import Lesson
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.results.tables import time_column
+from circssm_jax.sensors.monitor import Monitor
 from circssm_jax.tracker.grid_model import GridModel
 from circssm_jax.tuned import TRAINED_AGES
 
@@ -28,9 +29,9 @@ _CHECKED_ORIGINS = 250
 
 def score_filter(
     trained: GridModel,
+    monitor: Monitor | None,
     series: Series,
     timeline: Timeline,
-    levels: Mapping[str, np.ndarray],
     cut: int,
     origins: np.ndarray,
     horizon: int,
@@ -38,7 +39,10 @@ def score_filter(
     report: Callable[[float], Any] = lambda share: None,
 ) -> Backtest:
     """Score the first channel's forecasts. Baselines learn from the steps before `cut` too."""
-    inputs, _ = trained.lay(timeline, levels, {})
+    corrected, levels = (
+        monitor.through(monitor.begin(), timeline, 0)[0] if monitor else (timeline, {})
+    )
+    inputs, _ = trained.lay(corrected, {})
     first = max(origins[0] - _SETTLING, 0)
     chain = trained.chain(inputs.take(np.arange(first, origins[-1])))
     beliefs = hmm.filtered(chain)[origins - 1 - first]
@@ -86,17 +90,18 @@ def score_filter(
 
 
 def held_out_figures(
-    learned: Learned, series: Series, timeline: Timeline, levels: Mapping
+    blind: GridModel | None, early: Lesson | None, timeline: Timeline
 ) -> dict[str, float]:
-    """How the model that never saw the last rows forecasts them, beside persistence."""
-    if learned.blind is None:
+    """How the twin that learned the early lesson alone forecasts the rest, beside persistence."""
+    if blind is None or early is None:
         return {}
+    cut = len(early.timeline)
     try:
-        origins = choose_origins(timeline, learned.cut, TRAINED_AGES, _CHECKED_ORIGINS)
+        origins = choose_origins(timeline, cut, TRAINED_AGES, _CHECKED_ORIGINS)
     except InputError:
         return {}
-    arguments = (series, timeline, levels, learned.cut, origins, TRAINED_AGES, ["persistence"])
-    table = score_filter(learned.blind, *arguments).summary()
+    arguments = (early.series, timeline, cut, origins, TRAINED_AGES, ["persistence"])
+    table = score_filter(blind, early.monitor, *arguments).summary()
     model, rival = table.loc["model"], table.loc["persistence"]
     figures = {"origins": len(origins), **model[["log_score", "coverage_90"]]}
     figures |= {"ahead": rival["model_ahead_by"], "error": rival["model_ahead_by_se"]}

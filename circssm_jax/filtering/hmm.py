@@ -1,13 +1,14 @@
 """Filtering, smoothing, predicting and sampling a chain of any length, a chunk at a time."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from circssm_jax.filtering import passes
 from circssm_jax.filtering.passes import Grid, Transitions
 from circssm_jax.running.batch import call
+from circssm_jax.running.hardware import on_cores
 
 _SHORT, _LONG = 8, 512  # steps in a compiled call: few for an update or a forecast, else many
 _MATRIX_VALUES = 3_000_000
@@ -43,13 +44,17 @@ class Chain(NamedTuple):
         """`chunks` that suit its transitions."""
         return chunks(count, self.grid.cells**2 if self.dense or self.grid.parallel else 1)
 
-    def likelihoods(self) -> np.ndarray:
-        """(step, cell): every step's, over its scale."""
-        return np.concatenate([self.emissions(rows)[0][:n] for rows, n in chunks(self.steps)])
+    def given(self, likelihoods: np.ndarray, log_scales: Any = 0.0) -> "Chain":
+        """The chain with these (step, cell) likelihoods, each over a scale."""
+        scales = log_scales + np.zeros(len(likelihoods))
+        return self._replace(emissions=lambda rows: (likelihoods[rows], scales[rows]))
 
-    def given(self, likelihoods: np.ndarray) -> "Chain":
-        """The chain with these (step, cell) likelihoods."""
-        return self._replace(emissions=lambda rows: (likelihoods[rows], np.zeros(len(rows))))
+    def remembering(self) -> "Chain":
+        """The same chain with every emission worked out once, for several passes."""
+        parts = on_cores(
+            lambda own: [one[: own[1]] for one in self.emissions(own[0])], chunks(self.steps)
+        )
+        return self.given(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _pass(
@@ -89,9 +94,11 @@ def backward(chain: Chain) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 def smoothed(chain: Chain) -> np.ndarray:
     """(step, cell): the state's probabilities given every reading."""
-    chain = chain.given(chain.likelihoods())
-    probabilities = filtered(chain)
-    for rows, later in backward(chain):
+    chain = chain.remembering()
+    probabilities, behind = on_cores(
+        lambda run: run(chain), (filtered, lambda own: [*backward(own)])
+    )
+    for rows, later in behind:
         probabilities[rows] *= later
     probabilities /= probabilities.sum(axis=1, keepdims=True)
     return probabilities

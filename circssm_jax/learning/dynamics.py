@@ -146,8 +146,7 @@ def _equation_task(
     trained: GridModel, inputs: FilterInputs, by_speed: Sequence[bool], rng: np.random.Generator
 ) -> Task:
     count, cells = len(inputs), trained.grid.cells
-    seen = np.any([one.readings.observed for one in inputs.channels], axis=0)
-    whole = count <= _WHOLE
+    seen, whole = _seen(inputs), count <= _WHOLE
     windows = 12 if trained.model.evolution.is_random_walk else max(6 * 36 // cells, 2)
     length, windows = (count, 1) if whole else (_WINDOW, windows)
     firsts = np.unique(np.minimum(np.flatnonzero(seen | whole), count - length))
@@ -180,27 +179,31 @@ def learn_equation(
     return minimise(_equation_round, tasks, iterations, "float64", report)
 
 
+def _seen(inputs: FilterInputs) -> np.ndarray:
+    return np.any([one.readings.observed for one in inputs.channels], axis=0)
+
+
 def learn_habits(
     trained: GridModel,
-    inputs: FilterInputs,
+    parts: Sequence[FilterInputs],
     by_speed: Sequence[bool],
-    stops: Sequence[int],
     rng: np.random.Generator,
     report: Callable,
 ) -> list[Outcome]:
-    """One network for each of `stops`, from the steps before it."""
-    assert inputs.past is not None and inputs.waves is not None and trained.model.habits
-    past, waves, cells = trained.standardised(inputs.past), inputs.waves, trained.grid.cells
-    seen = np.any([one.readings.observed for one in inputs.channels], axis=0)
-    readings, (per_root, fewest, most) = int(seen.sum()), tuned.HABIT_ITERATIONS
+    """One network for each part, all sized for the last."""
+    assert trained.model.habits
+    cells, (per_root, fewest, most) = trained.grid.cells, tuned.HABIT_ITERATIONS
+    readings = int(_seen(parts[-1]).sum())
     batch = max(_BATCH_CELLS // cells // (1 + (readings < 1000)), 32)
     width = trained.model.habits.width or tuned.by_size(tuned.NETWORK_WIDTHS, readings)
     iterations = int(np.clip(per_root * readings**0.5, fewest, most))
     steps = np.arange(-2, TRAINED_AGES)[:, None]  # from the first that is forecast
-    without_features = past._replace(features=past.features[:, :0])
 
-    def task_until(stop: int, rng: np.random.Generator) -> Task:
-        origins = 1 + np.flatnonzero((seen | (past.age[1:] == 0))[: stop - 1])
+    def task_for(inputs: FilterInputs, rng: np.random.Generator) -> Task:
+        assert inputs.past is not None and inputs.waves is not None
+        past, waves, stop = trained.standardised(inputs.past), inputs.waves, len(inputs)
+        origins = 1 + np.flatnonzero((_seen(inputs) | (past.age[1:] == 0))[:-1])
+        without_features = past._replace(features=past.features[:, :0])
 
         def draw() -> Any:
             origin = rng.choice(origins, (ROUND, 1, batch))
@@ -231,6 +234,5 @@ def learn_habits(
         task.rate["habits"]["bias_long_after"] *= 3  # it has far to go, on few of the origins
         return task
 
-    pairs = zip(stops, rng.spawn(len(stops)), strict=True)
-    tasks = [task_until(min(stop, len(inputs)), own) for stop, own in pairs]
+    tasks = [*map(task_for, parts, rng.spawn(len(parts)))]
     return minimise(_habits_round, tasks, iterations, "float32", report)

@@ -1,7 +1,7 @@
 """From a model and a series to a `GridModel`: its size, and the stages in which it is learned."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from circssm_jax.filtering.passes import Grid
 from circssm_jax.habits import cycles, features, network
 from circssm_jax.habits.cycles import Cycles
 from circssm_jax.learning import curves, decoding, dynamics
+from circssm_jax.learning.lessons import Lesson
 from circssm_jax.learning.optimiser import Outcome
 from circssm_jax.model.channels import Readings
 from circssm_jax.model.problem import rough_states
@@ -24,23 +25,42 @@ from circssm_jax.model.scales import NOISE, TAILS
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.tracker import coefficients
-from circssm_jax.tracker.coefficients import Coefficients
 from circssm_jax.tracker.emissions import Observations
 from circssm_jax.tracker.grid_model import FilterInputs, GridModel
 from circssm_jax.tracker.smoothing import exact_states
 from circssm_jax.tuned import CELLS
 
 _LARGEST_PARALLEL = 144  # composing steps costs the cube of the cells
+_FITTED_TOGETHER = 3
 
 
 class Learned(NamedTuple):
-    """A filter, how its optimisation went, and a version that never saw the steps from `cut` on."""
+    """A filter, how its optimisation went, and its twin that saw only the early lesson."""
 
     trained: GridModel
     iterations: int
     converged: bool
     blind: GridModel | None
-    cut: int
+
+
+class _Pupil(NamedTuple):
+    """A model on its way through training, with its lesson laid out.
+
+    Attributes:
+        angles: the state that the readings suggest.
+        by_speed: whether each channel's noise depends on the speed.
+    """
+
+    trained: GridModel
+    timeline: Timeline
+    inputs: FilterInputs
+    angles: np.ndarray
+    by_speed: list[bool]
+
+    @property
+    def anchors(self) -> list[int]:
+        """The slots of the channels that show the angle directly."""
+        return [slot for slot, one in enumerate(self.inputs.channels) if one.form.follows]
 
 
 def _cells_for_steps(angles: np.ndarray, rounding: float) -> int:
@@ -76,142 +96,136 @@ def _consensus(timeline: Timeline, angles: np.ndarray) -> Observations:
     return Observations(readings, np.zeros(len(angles)))  # type: ignore[arg-type]
 
 
-def _learn_dynamics(
-    trained: GridModel,
-    inputs: FilterInputs,
-    by_speed: list[bool],
-    cut: int,
-    rng: np.random.Generator,
-    report: Callable,
-) -> tuple[GridModel, GridModel | None, list[Outcome]]:
-    """The model with its channels' and evolution's coefficients; and its twin before `cut`."""
-
-    def settled(values: dict) -> tuple[Coefficients, ...]:
-        return dynamics.settled(values, inputs, by_speed)
-
-    if trained.model.habits is None:
-        regressions = [inputs.evolution, *(one.readings.regression for one in inputs.channels)]
-        if not (any(by_speed) or any(r.beta_sd.any() or any(r.form.learned) for r in regressions)):
-            blank = [coefficients.blank(regression) for regression in regressions]
-            trained = replace(
-                trained, coefficients=settled({"evolution": blank[0], "channels": blank[1:]})
-            )
-            return trained, trained, []
-        parts = [inputs] + [inputs.take(np.arange(cut))] * (cut < len(inputs))
+def _learn_equation(
+    pupils: list[_Pupil], rng: np.random.Generator, report: Callable
+) -> tuple[list[GridModel], list[Outcome]]:
+    (trained, _, inputs, _, by_speed), parts = pupils[-1], [one.inputs for one in pupils]
+    regressions = [inputs.evolution, *(one.readings.regression for one in inputs.channels)]
+    if any(by_speed) or any(r.beta_sd.any() or any(r.form.learned) for r in regressions):
         # A step with a pull costs the square of the cells, and a wide one needs few.
         wide = min(_narrowest(regression) for regression in regressions) >= tuned.WIDE_NOISE
         coarse = replace(trained, grid=Grid(CELLS[0] // 2)) if wide else trained
         outcomes = dynamics.learn_equation(coarse, parts, by_speed, rng, report)
-        whole, *blind = (replace(trained, coefficients=settled(one.values)) for one in outcomes)
-        return whole, blind[0] if blind else None, outcomes
-    stops = [cut] + [len(inputs)] * (tuned.by_size(tuned.MEMBERS, len(inputs)) - 1)
-    outcomes = dynamics.learn_habits(trained, inputs, by_speed, stops, rng, report)
+    else:
+        first, *rest = (coefficients.blank(regression) for regression in regressions)
+        outcomes = [Outcome({"evolution": first, "channels": rest}, 0, True)] * len(pupils)
+    return [
+        replace(one.trained, coefficients=dynamics.settled(outcome.values, one.inputs, by_speed))
+        for one, outcome in zip(pupils, outcomes, strict=True)
+    ], outcomes
+
+
+def _with_members(pupil: _Pupil, outcomes: list[Outcome]) -> GridModel:
     values = jax.tree.map(lambda *own: np.stack(own), *(one.values for one in outcomes))
     members, noise = values["habits"], values["evolution"].log_scales[:, NOISE]
     # The networks share one usual step, so each takes up the difference from its own.
+    more = (noise - noise.mean())[:, None] * pupil.inputs.evolution.form.learned[NOISE]
     for name in ("bias", "bias_long_after"):
-        members[name][:, network.LOG_WIDTHS] += (noise - noise.mean())[
-            :, None
-        ] * inputs.evolution.form.learned[NOISE]
-    shared = settled(jax.tree.map(lambda own: own.mean(axis=0), values))
-    trained = replace(trained, members=members, coefficients=shared)
-    own = (*settled(outcomes[0].values)[:-1], shared[-1])
-    return (
-        trained,
-        replace(trained, members=trained.member(0), coefficients=own)
-        if cut < len(inputs)
-        else None,
-        outcomes,
+        members[name][:, network.LOG_WIDTHS] += more
+    mean = jax.tree.map(lambda own: own.mean(axis=0), values)
+    shared = dynamics.settled(mean, pupil.inputs, pupil.by_speed)
+    return replace(pupil.trained, members=members, coefficients=shared)
+
+
+def _learn_habits(
+    pupils: list[_Pupil], rng: np.random.Generator, report: Callable
+) -> tuple[list[GridModel], list[Outcome]]:
+    """The first pupil's network is also one of the last's, which saves training another."""
+    whole = pupils[-1]
+    count = tuned.by_size(tuned.MEMBERS, len(whole.inputs))
+    parts = [pupils[0].inputs] + [whole.inputs] * (count - 1)
+    outcomes = dynamics.learn_habits(whole.trained, parts, whole.by_speed, rng, report)
+    blind = [_with_members(one, outcomes[:1] * count) for one in pupils[:-1]]
+    return [*blind, _with_members(whole, outcomes)], outcomes
+
+
+def _pupil(lesson: Lesson, span: Timeline, like: GridModel | None) -> _Pupil:
+    """With the habits' cycles, standards and grid chosen from this lesson, or taken from `like`."""
+    model, timeline = lesson.model, lesson.seen
+    blank = Grid(CELLS[0]), Cycles(False, False, ()), lesson.series.timezone
+    trained = GridModel(model, lesson.rounding, *blank)
+    channels = tuple(one.readings for one in trained.observations(timeline))
+    angles, has_speed = rough_states(channels), bool(np.isfinite(span.speed).any())
+    by_speed = [has_speed and channel.equation.speed_power > 0 for channel in model.readers()]
+    if model.habits and like:
+        trained = replace(like, model=model, rounding=lesson.rounding)
+    elif model.habits:
+        roundings = (float(r.rounding) for r, _, _ in channels if r.form.follows)
+        turns = np.abs(np.diff(np.exp(1j * angles)))
+        turn = max(np.nansum(turns) + 0.3, 0) / (np.isfinite(turns).sum() + 1)
+        chosen = cycles.choose(span, angles, model.habits.periods)
+        trained = replace(
+            trained,
+            grid=Grid(_cells_for_steps(angles, max(roundings, default=0))),
+            cycles=chosen,
+            features=tuple(features.table(chosen)),
+            standards={"usual_turn": np.array([max(turn, 1e-3)])},
+        )
+    inputs, _ = trained.lay(timeline, {})
+    if inputs.past is None:
+        regressions = [inputs.evolution] + [channels[0].regression] * (len(channels) == 1)
+        cells = _cells_for_noise(min(map(_narrowest, regressions)))
+        most = 360 if model.evolution.is_random_walk else 144  # others need matrices
+        trained = replace(trained, grid=Grid(min(cells, most)))
+    elif not like:
+        informed = inputs.past.features[inputs.past.age == 0].astype(float)
+        informed = informed if len(informed) else inputs.past.features
+        scale = {"mean": informed.mean(axis=0), "sd": informed.std(axis=0) + 0.02}
+        scale = {name: values.astype(np.float32) for name, values in scale.items()}
+        trained = replace(trained, standards={**trained.standards, **scale})
+    return _Pupil(trained, timeline, inputs, angles, by_speed)
+
+
+def _as_one_sensor(pupil: _Pupil) -> _Pupil:
+    return pupil._replace(
+        trained=replace(pupil.trained, grid=Grid(min(pupil.trained.grid.cells, 144))),
+        inputs=replace(pupil.inputs, channels=(_consensus(pupil.timeline, pupil.angles),)),
+        by_speed=[False],
     )
 
 
 def train(
-    model: Model,
-    timeline: Timeline,
-    rounding: float,
-    levels: Mapping[str, np.ndarray],
-    timezone: str | None,
+    whole: Lesson,
+    early: Lesson | None,
     parallel: bool,
     rng: np.random.Generator,
     report: Callable[[float], Any],
 ) -> Learned:
     """Learn the steps from the angles read, then each channel's curve, then what they share."""
-    trained = GridModel(model, rounding, Grid(CELLS[0]), Cycles(False, False, ()), timezone)
-    channels = trained.observations(timeline, levels)
-    forms = [channel.readings.regression.form for channel in channels]
-    anchors = [slot for slot, form in enumerate(forms) if form.follows]
-    others = [slot for slot in range(len(forms)) if slot not in anchors]
-    has_speed = bool(np.isfinite(timeline.speed).any())
-    by_speed = [has_speed and channel.equation.speed_power > 0 for channel in model.readers()]
-    angles = rough_states(tuple(channel.readings for channel in channels))
-    coarsest = max(
-        (float(channels[slot].readings.regression.rounding) for slot in anchors), default=0
-    )
-    cells = _cells_for_steps(angles, coarsest)
-    if model.habits:
-        turns = np.abs(np.diff(np.exp(1j * angles)))
-        turn = max(np.nansum(turns) + 0.3, 0) / (np.isfinite(turns).sum() + 1)
-        standards = {"usual_turn": np.array([max(turn, 1e-3)])}
-        chosen = cycles.choose(timeline, angles, model.habits.periods)
-        declared = tuple(features.table(chosen))
-        trained = replace(trained, cycles=chosen, features=declared, standards=standards)
-    inputs, _ = trained.lay(timeline, levels, {})
-    if inputs.past is not None:
-        informed = inputs.past.features[inputs.past.age == 0].astype(float)
-        informed = informed if len(informed) else inputs.past.features
-        scale = {"mean": informed.mean(axis=0), "sd": informed.std(axis=0) + 0.02}
-        trained = replace(
-            trained, standards=standards | {k: v.astype(np.float32) for k, v in scale.items()}
-        )
-    else:
-        regressions = [inputs.evolution] + [channels[0].readings.regression] * (len(channels) == 1)
-        cells = _cells_for_noise(min(map(_narrowest, regressions)))
-        cells = min(cells, 360 if model.evolution.is_random_walk else 144)  # others need matrices
-
-    known = np.flatnonzero(np.isfinite(angles) if anchors else channels[0].readings.observed)
-    held = min(int(tuned.HELD_OUT_SHARE * len(known)), tuned.HELD_OUT_READINGS[1])
-    cut = (
-        int(known[-held])
-        if held >= tuned.HELD_OUT_READINGS[0] and forms[0].kind == "angle"
-        else len(timeline)
-    )
-    direct = len(channels) == 1 or not anchors
-    source = inputs if direct else replace(inputs, channels=(_consensus(timeline, angles),))
-    trained = replace(trained, grid=Grid(cells if direct else min(cells, 144)))
-    trained, blind, outcomes = _learn_dynamics(
-        trained, source, by_speed if direct else [False], cut, rng, report
-    )
-    if not direct:
-        trained, more = _learn_channels(trained, inputs, angles, anchors, others, by_speed, rng)
-        outcomes += more
-        if blind:
-            blind = replace(
-                trained,
-                members=blind.members,
-                coefficients=(*trained.coefficients[:-1], blind.coefficients[-1]),
-            )
-    trained = replace(
-        trained, grid=Grid(trained.grid.cells, parallel and trained.grid.cells <= _LARGEST_PARALLEL)
-    )
-    iterations = max((one.iterations for one in outcomes), default=0)
+    pupils = [_pupil(early, whole.timeline, None)] if early else []
+    pupils.append(_pupil(whole, whole.timeline, pupils[0].trained if early else None))
+    direct = len(pupils[-1].by_speed) == 1 or not pupils[-1].anchors
+    if direct and pupils[0].by_speed != pupils[-1].by_speed:  # a channel began after the cut
+        del pupils[0]
+    learn = _learn_habits if whole.model.habits else _learn_equation
+    models, outcomes = learn(pupils if direct else [*map(_as_one_sensor, pupils)], rng, report)
+    for place, own in enumerate([] if direct else rng.spawn(len(pupils))):
+        models[place], more = _learn_channels(pupils[place]._replace(trained=models[place]), own)
+        outcomes = outcomes + more
+    *blind, trained = models
+    cells = trained.grid.cells
     return Learned(
-        trained,
-        iterations,
+        replace(trained, grid=Grid(cells, parallel and cells <= _LARGEST_PARALLEL)),
+        max(one.iterations for one in outcomes),
         all(one.converged for one in outcomes),
-        blind if cut < len(timeline) else None,
-        cut,
+        blind[0] if blind else None,
     )
 
 
-def _learn_channels(
-    trained: GridModel,
-    inputs: FilterInputs,
-    angles: np.ndarray,
-    anchors: list[int],
-    others: list[int],
-    by_speed: list[bool],
-    rng: np.random.Generator,
-) -> tuple[GridModel, list[Outcome]]:
+def _groups(anchors: list[int], states: list[int]) -> list[list[int]]:
+    """Sets of few sensors to be fitted together, so that no program grows with their number.
+
+    Each has the first and any known state, which fix the frame, and all are of one size.
+    """
+    frame = sorted({anchors[0], *states})
+    rest = [slot for slot in anchors if slot not in frame]
+    starts = range(0, max(len(rest), 1), _FITTED_TOGETHER)
+    return [frame + rest[: start + _FITTED_TOGETHER][-_FITTED_TOGETHER:] for start in starts]
+
+
+def _learn_channels(pupil: _Pupil, rng: np.random.Generator) -> tuple[GridModel, list[Outcome]]:
+    (trained, _, inputs, angles, by_speed), anchors = pupil, pupil.anchors
+    others = [slot for slot in range(len(inputs.channels)) if slot not in anchors]
     regressions = [channel.readings.regression for channel in inputs.channels]
     every = [coefficients.from_standard(coefficients.blank(one), one, 0) for one in regressions]
     cells, outcomes, exact = max(trained.grid.cells, 144), [], exact_states(inputs)
@@ -232,7 +246,8 @@ def _learn_channels(
         if not trained.model.habits and not trained.model.evolution.is_random_walk:
             cells = min(cells, 360)
         nodes = curves.nodes_about(angles, np.flatnonzero(compared), max(finest, np.pi / cells))
-        learn([anchors], nodes)
+        voters = [slot for slot, own in zip(anchors, seen, strict=True) if own.any()]
+        learn(_groups(voters, [slot for slot in voters if slot not in vanes]), nodes)
     trained = replace(trained, grid=Grid(cells), coefficients=(*every, trained.coefficients[-1]))
     if not others:
         return trained, outcomes
@@ -250,6 +265,9 @@ def _learn_channels(
     if any(regressions[slot].beta_sd.any() for slot in unwrapped):
         loadings = decoding.common_factors(trained, inputs, nodes)
         trained = replace(trained, shared=trained.shared._replace(loadings=loadings))
+        if trained.model.habits or trained.model.evolution.is_random_walk:
+            finer = _cells_for_noise(decoding.width(trained, inputs, nodes) / 2)
+            trained = replace(trained, grid=Grid(max(cells, finer)))
         trained = replace(
             trained,
             shared=decoding.calibrate(trained, inputs, nodes, unwrapped, by_speed, rng),

@@ -66,7 +66,9 @@ class Step:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "time", finite_number("a step's time", self.time))
-        object.__setattr__(self, "probability", finite_number("a step's probability", self.probability))
+        object.__setattr__(
+            self, "probability", finite_number("a step's probability", self.probability)
+        )
         if not isinstance(self.size, Normal):
             object.__setattr__(self, "size", Normal(self.size))
 

@@ -119,11 +119,16 @@ class Timeline:
 
 
 def lay_out(
-    series: Series, model: Model, like: Timeline | None = None, most: int | None = None
+    series: Series,
+    model: Model,
+    like: Timeline | None = None,
+    most: int | None = None,
+    standard_rows: int | None = None,
 ) -> Timeline:
     """Place the series in model time. A gap of about n steps is cut into n equal ones.
 
-    With `like`, the series starts at that timeline's last step, and takes its standards.
+    With `like`, the series starts at that timeline's last step, and takes its standards. Otherwise
+    the usual speed is that of the first `standard_rows`, or of all.
     """
     stamps, step, lengths = _step_lengths(series, model, like)
     pieces, most = np.maximum(np.round(lengths), 1), most or limits.SERIES_STEPS
@@ -150,7 +155,9 @@ def lay_out(
     readings = {name: placed(signal.values) for name, signal in series.others.items()}
     readings[series.name] = placed(series.angles)
     speed = placed(series.speed)
-    usual = float(np.median(speed[speed > 0])) if (speed > 0).any() else 1.0
+    early = speed[rows[:standard_rows]]
+    moving = early[early > 0] if (early > 0).any() else speed[speed > 0]
+    usual = float(np.median(moving)) if len(moving) else 1.0
     usual = usual if like is None else like.usual_speed
 
     row_before = np.searchsorted(rows, positions, side="right") - 1

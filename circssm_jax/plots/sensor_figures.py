@@ -13,11 +13,11 @@ from circssm_jax.plots import style
 from circssm_jax.results.estimate import Estimate
 
 _FAULT = "#bfdbfe"
-_BINS = 24
+_BINS, _MOST_SENSORS = 24, 8
 
 
 def _state(result: Estimate) -> np.ndarray:
-    return result.series.units.to_radians(result.states()["mean"].to_numpy())
+    return result.series.units.to_radians(result._mean_state())
 
 
 def sensors(result: Estimate) -> Figure:
@@ -31,7 +31,15 @@ def sensors(result: Estimate) -> Figure:
     names, state = list(dict.fromkeys(offsets["channel"])), _state(result)
     if not names:
         raise InputError("no angle channel follows the state, so there are no sensors to compare")
+    steps, left_out = result.steps(), len(names) - _MOST_SENSORS
+    if left_out > 0:
+        moved = offsets.groupby("channel")["offset"].agg(np.ptp)
+        lost = faults.assign(time=faults["end"] - faults["start"]).groupby("channel")["time"].sum()
+        trouble = moved.rank().add(lost.rank(), fill_value=0)
+        names = [name for name in names if name in trouble.nlargest(_MOST_SENSORS)]
     figure, axes = style.panels(len(names), 1, (9, 2.1))
+    if left_out > 0:
+        figure.suptitle(f"The most troubled sensors; {left_out} others are not shown", fontsize=10)
     size = float(np.clip(60 / np.sqrt(len(timeline)), 0.6, 4))
     for ax, name in zip(axes, names, strict=True):
         apart, own = (
@@ -40,20 +48,25 @@ def sensors(result: Estimate) -> Figure:
         )
         ax.plot(timeline.stamps, apart, ".", color="0.45", ms=size, rasterized=True)
         for row in own.itertuples():
-            ax.plot([row.start, row.end], [row.offset] * 2, color=style.ACCENT, linewidth=2)
-        for start in own["start"][1:]:
+            span, band = [row.start, row.end], {"color": style.ACCENT, "alpha": 0.25, "lw": 0}
+            ax.fill_between(span, row.lower, row.upper, zorder=3, **band)
+            ax.plot(span, [row.offset] * 2, color=style.ACCENT, linewidth=2, solid_capstyle="butt")
+        for start in steps["time"][steps["channel"] == name]:
             ax.axvline(start, color=style.ACCENT, linestyle=":")
         for row in faults[faults["channel"] == name].itertuples():
             ax.axvspan(row.start, row.end, color=_FAULT, zorder=0)
         level = np.nan_to_num(apart, nan=own["offset"].iloc[0])
         margin = 3 * np.quantile(np.abs(np.diff(level, prepend=level[0])), 0.9) + units.period / 100
-        ax.set_ylim(own["offset"].min() - margin, own["offset"].max() + margin)
+        ax.set_ylim(own["lower"].min() - margin, own["upper"].max() + margin)
         ax.set_title(style.literal(name), loc="left", fontsize=10)
         style.time_axis(ax, timeline.stamps, result.series.timezone)
         if ax is not axes[0]:
             ax.sharex(axes[0])
         ax.label_outer()
-    marks = [Line2D([], [], color=style.ACCENT, label="offset"), Patch(color=_FAULT, label="fault")]
+    marks = [
+        Line2D([], [], color=style.ACCENT, label="offset, with its 95% interval"),
+        Patch(color=_FAULT, label="fault"),
+    ]
     marks.insert(1, Line2D([], [], color=style.ACCENT, linestyle=":", label="step"))
     style.legend_above(axes[0], handles=marks)
     figure.supylabel(f"reading less state ({units.name})", fontsize=10)

@@ -2,7 +2,7 @@
 
 import abc
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,24 +13,17 @@ from circssm_jax.circular.angles import signed
 from circssm_jax.data.series import Series
 from circssm_jax.errors import InputError, one_of
 from circssm_jax.model.channels import faulty
-from circssm_jax.model.events import Channel, Fault, Step
+from circssm_jax.model.events import Channel, Fault
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.results.tables import time_column
-from circssm_jax.sensors.audit import audit
-
-
-class Offsets(NamedTuple):
-    """One sensor's stretches: the first step of each, its offset, and the 95% interval's ends."""
-
-    starts: np.ndarray
-    offsets: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+from circssm_jax.running.batch import one_blas_thread
+from circssm_jax.sensors.stand_in import StandIn, stand_in
+from circssm_jax.sensors.survey import Offsets, Survey
 
 
 class Estimate(abc.ABC):
-    """The common ground of `Fit` and `Tracker`. A slot of None stands for the state."""
+    """The common ground of `Fit`, `Tracker` and `Cleaning`. A slot of None stands for the state."""
 
     series: Series
     model: Model
@@ -45,20 +38,37 @@ class Estimate(abc.ABC):
         """A row a step."""
 
     @abc.abstractmethod
-    def _offsets(self) -> dict[str, Offsets]:
-        """Each angle channel's."""
-
-    @abc.abstractmethod
     def _curve(self, slot: int, angles: np.ndarray) -> np.ndarray:
         """A channel's typical reading at these states, without what changes in time."""
 
     @cached_property
-    def _events(self) -> tuple[Step | Fault, ...]:
-        """The steps and faults; a lone sensor's are looked for only now."""
+    def _survey(self) -> Survey | None:
+        """The sensors, with the model's events; a lone sensor's are looked for only now."""
         several = sum(channel.circular for channel in self.channels) > 1
-        if self.model.events or (several and self.model.events is not None):
-            return self.model.events
-        return audit(self.series, self.timeline, None, self.model).events if not several else ()
+        events = self.model.events if several else self.model.events or None
+        with one_blas_thread():
+            return Survey.of(self.series, self.timeline, self.model, events)
+
+    def _offsets(self) -> dict[str, Offsets]:
+        """Each angle channel's."""
+        names = {channel.name for channel in self.channels if channel.kind == "angle"}
+        every = self._survey.offsets if self._survey else {}
+        return {name: own for name, own in every.items() if name in names}
+
+    def _stand_in(self, name: str) -> StandIn | None:
+        survey = self._survey
+        if survey is None or name not in survey.known.names:
+            return None
+        with one_blas_thread():
+            return stand_in(survey, survey.known.names.index(name))
+
+    def _filled_in(self, slot: int | None, density: np.ndarray) -> np.ndarray:
+        """A channel's density, with its neighbours' word in place where they stand in for it."""
+        if slot is not None and self.channels[slot].kind == "angle":
+            name = self.channels[slot].name
+            if (own := self._stand_in(name)) and self._survey:
+                density[own.rows] = own.density(self._survey.levels[name], density.shape[1])
+        return density
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
@@ -109,7 +119,8 @@ class Estimate(abc.ABC):
         """What each angle channel reads too much, for each stretch between its steps.
 
         It is against the first channel's start, or the known state if there is one. `lower` and
-        `upper` bound a 95% interval. All are in the series' units.
+        `upper` bound a 95% interval, which also holds any doubt about which sensor moved. A
+        drifting offset has a row for every few degrees. All are in the series' units.
         """
         rows: list[tuple] = []
         for name, (starts, *values) in self._offsets().items():
@@ -120,10 +131,30 @@ class Estimate(abc.ABC):
             )
         return pd.DataFrame(rows, columns=["channel", "start", "end", "offset", "lower", "upper"])
 
+    def steps(self) -> pd.DataFrame:
+        """Each jump of an offset, in the series' units.
+
+        `probability` is that it was this sensor that moved, and not the others. `lower` and `upper`
+        bound a 95% interval for the `size`, if it was.
+        """
+        length = self.series.units.length
+        rows = [
+            (
+                one.channel,
+                self._times[one.at],
+                *map(float, length([one.size, one.lower, one.upper])),
+                one.probability,
+            )
+            for one in (self._survey.steps if self._survey else ())
+        ]
+        return pd.DataFrame(
+            rows, columns=["channel", "time", "size", "lower", "upper", "probability"]
+        )
+
     def faults(self) -> pd.DataFrame:
         """When a sensor was "stuck" at one value, "idle" while the others moved, or "astray"."""
         rows = []
-        for event in self._events:
+        for event in self._survey.events if self._survey else self.model.events or ():
             if isinstance(event, Fault):
                 inside = np.flatnonzero(faulty(event.channel, self.timeline.times, [event]))
                 if len(inside):
@@ -141,19 +172,25 @@ class Estimate(abc.ABC):
     def cleaned(self) -> pd.DataFrame:
         """The state, and each angle channel with its offsets taken off, in the series' units.
 
-        Where a reading is missing or at fault the state's mean stands in for it, and the column
-        that ends in "_filled" says so.
+        Where a reading is missing, wild or at fault, its neighbours or else the state stand in for
+        it, and the column that ends in "_filled" says so.
         """
-        units, timeline, state = self.series.units, self.timeline, self.states()["mean"].to_numpy()
+        units, timeline, state = self.series.units, self.timeline, self._mean_state()
         columns: dict[str, Any] = {
             "state" if "state" not in timeline.readings else "hidden state": state
         }
-        for name, own in self._offsets().items():
-            stretch = np.searchsorted(own.starts, np.arange(len(timeline)), "right") - 1
-            corrected = units.from_radians(timeline.readings[name] - own.offsets[stretch])
-            filled = np.isnan(corrected) | faulty(name, timeline.times, self._events)
-            columns |= {name: np.where(filled, state, corrected), f"{name}_filled": filled}
+        for name in self._offsets():
+            assert self._survey is not None
+            corrected = timeline.readings[name] - self._survey.levels[name]
+            filled = np.isnan(corrected) | self._survey.unsound[name]
+            values = np.where(filled, state, units.from_radians(corrected))
+            if filled.any() and (own := self._stand_in(name)):
+                values[own.rows] = units.from_radians(own.centres)
+            columns |= {name: values, f"{name}_filled": filled}
         return pd.DataFrame(columns, self._times)
+
+    def _mean_state(self) -> np.ndarray:
+        return self.states()["mean"].to_numpy()
 
     def curves(self, cells: int = 72) -> pd.DataFrame:
         """Each channel's typical reading against the state, in the units of each.

@@ -13,9 +13,10 @@ from circssm_jax.circular.angles import signed
 from circssm_jax.model.channels import as_read, steps_of, typical_reading
 from circssm_jax.model.specification import channel_label
 from circssm_jax.results import tables
-from circssm_jax.results.estimate import Estimate, Offsets
+from circssm_jax.results.estimate import Estimate
 from circssm_jax.results.posterior import Result
 from circssm_jax.running.seeds import Stream
+from circssm_jax.sensors.survey import Offsets
 
 _MOST_REPLICATES = 4000
 
@@ -50,6 +51,8 @@ class SampledEstimate(Result, Estimate):
         return tables.angle_table(draws, self.series.units, density)
 
     def _offsets(self) -> dict[str, Offsets]:
+        """The posterior's, widened by the survey's allowance for lasting errors and for doubt."""
+        surveyed = super()._offsets()
         times, x, found = self.timeline.times, self.draws["states"][..., 1:], {}
         frame: Any = 0 if any(channel.kind == "state" for channel in self.channels) else None
         usual = summaries.resultant(x[:, ::10])
@@ -68,7 +71,13 @@ class SampledEstimate(Result, Estimate):
             centre = np.angle(summaries.resultant(draws, axis=0))
             ends = centre + np.quantile(signed(draws - centre), [0.025, 0.975], axis=0)
             starts = np.searchsorted(times, [times[0], *(step.time for step in steps)])
-            found[channel.name] = Offsets(starts.clip(max=len(times) - 1), centre, *ends)
+            starts, wide = starts.clip(max=len(times) - 1), surveyed[channel.name]
+            rows = np.searchsorted(wide.starts, starts, "right") - 1
+            middle = centre + signed(wide.offsets[rows] - centre) - wide.offsets[rows]
+            lower, upper = middle + wide.lower[rows], middle + wide.upper[rows]
+            found[channel.name] = Offsets(
+                starts, centre, np.minimum(ends[0], lower), np.maximum(ends[1], upper)
+            )
         return found
 
     def _curve(self, slot: int, angles: np.ndarray) -> np.ndarray:

@@ -9,20 +9,20 @@ import pandas as pd
 import xarray as xr
 
 from circssm_jax.circular import grids
-from circssm_jax.circular.angles import signed
 from circssm_jax.data.series import Series
 from circssm_jax.model.channels import as_read, typical_reading
-from circssm_jax.model.events import Fault, Step
 from circssm_jax.model.specification import Model, scale_names
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.results import tables
-from circssm_jax.results.estimate import Estimate, Offsets
+from circssm_jax.results.estimate import Estimate
 from circssm_jax.results.filtered_future import FilteredFuture
 from circssm_jax.results.forecast import Forecast
 from circssm_jax.results.meanings import meanings_of
 from circssm_jax.results.training_record import Training
+from circssm_jax.running.batch import one_blas_thread
 from circssm_jax.running.seeds import Stream, own_seed, seed_key
-from circssm_jax.sensors.audit import Audit, audit
+from circssm_jax.sensors.monitor import Monitor, in_hindsight
+from circssm_jax.sensors.survey import Survey
 from circssm_jax.tracker import online
 from circssm_jax.tracker.grid_model import GridModel
 from circssm_jax.tracker.online import FilterState
@@ -38,6 +38,7 @@ class FilteredEstimate(Estimate):
     _trained: GridModel
     training: Training
     _state: FilterState
+    _monitor: Monitor | None
 
     @property
     def model(self) -> Model:  # type: ignore[override]
@@ -97,7 +98,9 @@ class FilteredEstimate(Estimate):
         trained, now, own = self._trained, self._state, self.channels[slot]
         inputs, series = trained.lay_ahead(timeline, now.memory), now.parts[0]
         states = trained.predict(inputs, np.zeros(1, int), now.belief[None], len(inputs))[0]
-        level = now.repeats[own.name].level if own.name in now.repeats else 0.0
+        level = 0.0
+        if self._monitor and now.sensors and own.name in self._monitor.known.names:
+            level = float(now.sensors.level[self._monitor.known.names.index(own.name)])
         shared, key = (
             float(trained.shared.variance(now.unanchored)),
             self._key(Stream.FORECAST, seed),
@@ -125,30 +128,27 @@ class FilteredEstimate(Estimate):
         return xr.Dataset(variables, coords)
 
     @cached_property
-    def _audit(self) -> Audit:
-        """The sensors over all rows. Steps and faults since training are looked for now."""
-        afresh = self.training.searched and len(self.series) > self.training.rows
-        return audit(self.series, self.timeline, None if afresh else self.model.events, self.model)
-
-    @cached_property
-    def _events(self) -> tuple[Step | Fault, ...]:
-        if len(self._audit.sensors) == 1 and self.training.searched:
-            return audit(self.series, self.timeline, None, self.model).events
-        return self._audit.events
+    def _survey(self) -> Survey | None:
+        """The sensors over all rows, those since training too."""
+        events = None if self.training.searched else self.model.events
+        with one_blas_thread():
+            return Survey.of(self.series, self.timeline, self.model, events)
 
     @cached_property
     def _smoothed(self) -> Smoothed:
-        trained, levels = self._trained, self._audit.levels
-        if len(self._audit.sensors) > 1:
-            trained = replace(trained, model=replace(self.model, events=self._audit.events))
+        trained, lone = self._trained, not self._monitor or self._monitor.known.lone
+        survey = None if lone and self.training.searched else self._survey
+        if survey:
+            trained = replace(trained, model=replace(self.model, events=survey.events))
+        seen, levels = in_hindsight(survey, self.timeline)
         slots = {slot: levels[c.name] for slot, c in enumerate(self.channels) if c.name in levels}
-        return Smoothed(trained, trained.lay(self.timeline, levels, {})[0], slots)
+        return Smoothed(trained, trained.lay(seen, {})[0], slots)
 
     def _is_state(self, slot: int | None) -> bool:
         return slot is None or self.channels[slot].kind == "state"
 
     def _density(self, slot: int | None) -> np.ndarray:
-        return self._smoothed.density(None if self._is_state(slot) else slot)
+        return self._filled_in(slot, self._smoothed.density(None if self._is_state(slot) else slot))
 
     def _table(self, slot: int | None) -> pd.DataFrame:
         if slot is not None and not self.channels[slot].circular:
@@ -160,16 +160,6 @@ class FilteredEstimate(Estimate):
         if self._is_state(slot):
             table.loc[rows, "mean"] = table.loc[rows, "median"] = units.from_radians(known[rows])
         return table
-
-    def _offsets(self) -> dict[str, Offsets]:
-        names = {channel.name for channel in self.channels if channel.kind == "angle"}
-        return {
-            name: Offsets(
-                own.starts, signed(own.offsets), own.offsets - own.errors, own.offsets + own.errors
-            )
-            for name, own in self._audit.sensors.items()
-            if name in names
-        }
 
     def _curve(self, slot: int, angles: np.ndarray) -> np.ndarray:
         beta = np.asarray(self._trained.coefficients[slot].beta)

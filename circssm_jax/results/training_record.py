@@ -1,6 +1,6 @@
 """`Training`: how a tracker's training went."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 _UNIFORM_SCORE = 0.05
@@ -17,6 +17,7 @@ class Training(NamedTuple):
             persistence, with that figure's standard `error`. Empty if the rows were too few.
         searched: whether the sensors' steps and faults were searched for, rather than given.
         reading: the options with which the command line reads later files.
+        findings: what was found about the sensors, in sentences.
     """
 
     rows: int
@@ -27,6 +28,13 @@ class Training(NamedTuple):
     seed: int
     device: str
     reading: Mapping[str, Any]
+    findings: Sequence[str] = ()
+
+    @property
+    def forecasts_well(self) -> bool:
+        """False if its held-out forecasts were behind persistence, or no better than a guess."""
+        held = self.held_out
+        return not held or (held["ahead"] >= 0 and held["log_score"] >= _UNIFORM_SCORE)
 
     def describe(self, reads_angles: bool) -> list[str]:
         """How it went, in sentences."""

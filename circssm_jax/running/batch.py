@@ -28,6 +28,7 @@ PRECISIONS = ("float64", "float32")
 _MOST_PROGRAMS = 128
 _MOST_WASTE = 4  # a stack may be padded to this many times its jobs, rather than compile again
 _programs: dict[Hashable, Future] = {}
+_tracing = threading.RLock()
 
 
 def vectorised() -> bool:
@@ -73,9 +74,19 @@ def _name(function: Callable, job: tuple, precision: str, stack: int) -> tuple:
 
 def _program(function: Callable, job: tuple, precision: str, stack: int = 0) -> Future:
     """Compile in the background, once for each function and shape: for one job, or a `stack`."""
-    name, devices = _name(function, job, precision, stack), hardware.devices()
-    if name in _programs:
+    name = _name(function, job, precision, stack)
+    if future := _programs.get(name):
+        return future
+    with _tracing:  # threads that want the same program wait for one
+        if name not in _programs:
+            if len(_programs) >= _MOST_PROGRAMS:
+                del _programs[next(iter(_programs))]
+            _programs[name] = _build(name, function, job, precision, stack)
         return _programs[name]
+
+
+def _build(name: tuple, function: Callable, job: tuple, precision: str, stack: int) -> Future:
+    devices = hardware.devices()
 
     def lower(marks: bool) -> Any:
         with _settings(precision, devices), marking_loops(marks):
@@ -106,15 +117,12 @@ def _program(function: Callable, job: tuple, precision: str, stack: int = 0) -> 
     if function.__module__.startswith("circssm_jax.") and len(devices) == 1:
         label = (function.__module__, function.__qualname__, getattr(function, "__self__", None))
         kept = cache.entry(repr((label, *name[1:], devices[0].device_kind)))
-    if len(_programs) >= _MOST_PROGRAMS:
-        del _programs[next(iter(_programs))]
     builder = ThreadPoolExecutor(1)
     if kept and kept.exists():
         future = builder.submit(lambda: cache.load(kept, devices) or build(lower(not stack)))
     else:
         future = builder.submit(build, lower(not stack))
     builder.shutdown(wait=False)
-    _programs[name] = future
     return future
 
 

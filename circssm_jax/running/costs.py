@@ -6,6 +6,7 @@ projections from the counts in `python -m benchmarks depth`, and were never time
 
 import math
 
+from circssm_jax.kernels.sweep import jumps
 from circssm_jax.model.problem import Problem
 from circssm_jax.running.run import Plan
 
@@ -22,7 +23,7 @@ _FLOPS = {"float64": 2e11, "float32": 4e12}  # a consumer card's, on small matri
 
 
 def _kind(problem: Problem) -> str:
-    return "free" if problem.lone_angle and not problem.anchored else "anchored"
+    return "free" if jumps(problem) else "anchored"
 
 
 def expected_sweeps(problem: Problem, plan: Plan) -> int:

@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 import jax
@@ -23,7 +23,8 @@ def on_cores(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """`function` of each item, on a thread for each core. It must mostly release the GIL."""
     pool = ThreadPoolExecutor(cores())
     try:
-        return list(pool.map(function, items))
+        jobs = [pool.submit(copy_context().run, function, item) for item in items]
+        return [job.result() for job in jobs]
     finally:
         pool.shutdown(cancel_futures=True)
 

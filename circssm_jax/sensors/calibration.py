@@ -37,7 +37,7 @@ class Calibration:
         hours: the length of a step.
         noise: the scale of each sensor's error, at each of `robust.LOG_SPEEDS`.
         wander: the same for the angle's own steps.
-        bends: the harmonics of each offset's change with direction.
+        bends: the constant and the harmonics of each offset's change with direction.
         tempering: the share of an independent reading that each counts as, since errors last.
         changes: how each moves when it works; see `stillness`.
         apart: which do not read the first one's angle, and so have no say in it.
@@ -68,20 +68,27 @@ class Calibration:
         """Which sensor is the known state."""
         return np.arange(len(self.names)) < (self.reference_noise is not None)
 
+    def rates_of(self, sensor: int, steps: int = 1) -> hidden_state.Rates:
+        """Over so many steps. A reference that seems to jump shows that all the others did."""
+        own = not self.is_reference[sensor]
+        return hidden_state.rates(self.hours * steps, own, own or bool(self.reference_noise))
+
     @cached_property
     def rates(self) -> hidden_state.Rates:
-        """Each sensor's. A reference that seems to jump shows that all the others did."""
-        fails = bool(self.reference_noise)
-        every = [hidden_state.rates(self.hours, not own, fails or not own) for own in self.is_reference]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *every)
+        """Every sensor's, over one step."""
+        return jax.tree.map(lambda *own: np.stack(own), *map(self.rates_of, range(len(self.names))))
 
     def readings(self, timeline: Timeline) -> np.ndarray:
         """(sensor, step): as they were read."""
         return np.array([timeline.readings[name] for name in self.names])
 
+    def bend(self, sensor: int, angles: np.ndarray) -> np.ndarray:
+        """What a sensor's offset gains at these angles. Over the usual ones it averages 0."""
+        return waves(angles) @ self.bends[sensor, 1:] + self.bends[sensor, 0]
+
     def straightened(self, angles: np.ndarray) -> np.ndarray:
         """Readings that have had their levels taken off, without their bends too."""
-        return np.array([one - waves(one) @ own for one, own in zip(angles, self.bends, strict=True)])
+        return np.array([own - self.bend(sensor, own) for sensor, own in enumerate(angles)])
 
     def wander_at(self, timeline: Timeline) -> np.ndarray:
         """The scale of the angle's step into each step."""
@@ -109,6 +116,9 @@ def _least_noise(readings: np.ndarray) -> float:
 def first_guess(names: list[str], reference_noise: float | None, timeline: Timeline) -> Calibration:
     """From the changes of the readings alone, which no offset or step disturbs."""
     readings, speed = np.array([timeline.readings[name] for name in names]), log_speed(timeline)
+    lively = np.array([stillness.lively(own) for own in readings])
+    usual = np.array([*map(stillness.usual_changes, readings, lively * 1.0)])
+    readings = np.where(lively, readings, np.nan)
     dated = timeline.stamps.dtype.kind == "M"
     hours = float(timeline.step / np.timedelta64(1, "h")) if dated else tuned.UNDATED_HOURS
     turns, least = signed(np.diff(readings, prepend=np.nan)), _least_noise(readings[-1])
@@ -121,8 +131,8 @@ def first_guess(names: list[str], reference_noise: float | None, timeline: Timel
         noise.append(np.min(sizes, axis=0) if sizes else 0.4 * wander)
     if reference_noise is not None:
         noise[0] = np.maximum(0 * wander + reference_noise, _FINEST)
-    count, usual = len(names), np.array([stillness.usual_changes(own) for own in readings])
-    learned = np.array(noise), wander, np.zeros((count, 2 * _HARMONICS), np.float32)
+    count = len(names)
+    learned = np.array(noise), wander, np.zeros((count, 1 + 2 * _HARMONICS), np.float32)
     tempering = np.full(count, _FIRST_TEMPERING * (count > 1))
     return Calibration(
         tuple(names), reference_noise, hours, *learned, tempering, usual, np.zeros(count, bool)
@@ -142,7 +152,9 @@ def _own_share(readings: np.ndarray, residuals: np.ndarray, sensors: int) -> flo
     return float(np.clip(share, max(0.15, 1 - 2.5 / sensors), 0.95))
 
 
-def _bend(residuals: np.ndarray, weights: np.ndarray, design: np.ndarray, old: np.ndarray) -> np.ndarray:
+def _bend(
+    residuals: np.ndarray, weights: np.ndarray, design: np.ndarray, old: np.ndarray
+) -> np.ndarray:
     centred = design - weights @ design / (weights.sum() + 1e-12)
     prior = np.diag(np.repeat(np.arange(1, _HARMONICS + 1), 2) ** 2 / _BEND_SD**2)
     pull = weights * np.nan_to_num(residuals) @ centred - prior @ old
@@ -154,14 +166,19 @@ def lasting_difference(first: np.ndarray, other: np.ndarray) -> float:
     both = signed(other - first)
     if len(both := both[np.isfinite(both)]) < 30:
         return 0.0
-    whole, fresh = (np.median(np.abs(signed(one))) for one in (both - robust.centre(both), np.diff(both)))
+    whole, fresh = (
+        np.median(np.abs(signed(one))) for one in (both - robust.centre(both), np.diff(both))
+    )
     return float(np.sqrt(max(whole**2 - fresh**2 / 2, 0))) / 0.6745
 
 
-def refit(old: Calibration, readings: np.ndarray, seen: Comparison, speed: np.ndarray) -> Calibration:
+def refit(
+    old: Calibration, readings: np.ndarray, seen: Comparison, speed: np.ndarray
+) -> Calibration:
     """The noises, bends and temperings that these residuals show."""
-    noise, bends, tempering = old.noise.copy(), old.bends.copy(), old.tempering.copy()
+    noise, bends, tempering = old.noise.copy(), old.bends[:, 1:].copy(), old.tempering.copy()
     design, voters = waves(seen.angle), int((~old.apart).sum())
+    usual = np.zeros_like(bends)
     for sensor, residuals in enumerate(seen.residuals):
         if np.isfinite(residuals).sum() < 10:
             continue
@@ -172,6 +189,7 @@ def refit(old: Calibration, readings: np.ndarray, seen: Comparison, speed: np.nd
         lasting = robust.persistence(robust.pull(residuals, size), int(np.clip(rows, 12, 2000)))
         tempering[sensor] = max(1 / lasting, tuned.LEAST_TEMPERING)
         weights = robust.weights(residuals, size) * tempering[sensor] * (1 - 1 / len(noise))
+        usual[sensor] = weights @ design / (weights.sum() + 1e-12)
         fitted = _bend(residuals, weights, design, bends[sensor])
         bends[sensor] += (fitted - bends[sensor]) * (1 - 1 / len(noise))  # the others move too
         if reference:
@@ -182,10 +200,13 @@ def refit(old: Calibration, readings: np.ndarray, seen: Comparison, speed: np.nd
             share = _own_share(readings[sensor], residuals, max(voters, 2))
             steps = robust.typical_size(_changes(readings[sensor]), speed, least)
             noise[sensor] = np.maximum(whole * np.sqrt(share), least)
-            if voters == 2 and old.reference_noise:  # its difference from a reference is mostly that's
+            if (
+                voters == 2 and old.reference_noise
+            ):  # its difference from a reference is mostly that's
                 noise[sensor] = np.minimum(noise[sensor], steps / 2**0.5)
-    unbent = int(bool(old.reference_noise))
-    return replace(old, noise=noise, bends=bends - bends[unbent], tempering=tempering)
+    bends -= bends[int(bool(old.reference_noise))].copy()
+    bends = np.column_stack([-(usual * bends).sum(axis=1), bends])
+    return replace(old, noise=noise, bends=bends, tempering=tempering)
 
 
 def on_grid(size: np.ndarray, cells: int) -> np.ndarray:

@@ -1,10 +1,12 @@
 """Completing a model for a series: a channel for each signal that it does not describe."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 import scipy  # its parts are slow to import, and load on first use
 
+from circssm_jax.circular.angles import signed
 from circssm_jax.data.series import Series
 from circssm_jax.data.signals import Signal, resolution_of
 from circssm_jax.errors import InputError, warn
@@ -13,7 +15,7 @@ from circssm_jax.model.events import Channel
 from circssm_jax.model.priors import LogNormal, Normal
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
-from circssm_jax.sensors.audit import Audit, Sensor, audit
+from circssm_jax.sensors.survey import Survey, sensor_names
 
 EXACT = 1e-4
 """The noise, in radians, that stands for none in a known state."""
@@ -25,12 +27,14 @@ def _harmonics(anchors: int) -> int:
     return int(np.searchsorted([60, 400, 2000], anchors, "right")) + 1
 
 
-def _angle_equation(sensor: Sensor, is_frame: bool, has_speed: bool, rows: int) -> Equation:
-    noise = LogNormal(1.5 * sensor.noise, 0.8)
-    equation = Equation(noise, degree=1, tails=2, speed_power=sensor.speed_power * has_speed)
-    if is_frame:
+def _angle_equation(survey: Survey, name: str, has_speed: bool, rows: int) -> Equation:
+    size, speed_power = survey.noise(name)
+    equation = Equation(
+        LogNormal(1.5 * size, 0.8), degree=1, tails=2, speed_power=speed_power * has_speed
+    )
+    if name == survey.known.names[0]:
         return equation
-    bend, offset = Normal(0, 0.05), Normal(float(sensor.offsets[0]), 0.2)
+    bend, offset = Normal(0, 0.05), Normal(float(signed(survey.levels[name][0])), 0.2)
     more = {"harmonics": 1 if rows < 2000 else 6, "harmonic_sd": 0.05}
     return dataclasses.replace(equation, intercept=offset, cos=bend, sin=bend, **more)  # type: ignore[arg-type]
 
@@ -55,18 +59,18 @@ def _count_channel(name: str, values: np.ndarray, harmonics: int) -> Channel:
     return Channel(name, equation, "count")
 
 
-def _usable(name: str, signal: Signal) -> bool:
+def _usable(name: str, signal: Signal, say: Callable[[str], None]) -> bool:
     values = signal.values[np.isfinite(signal.values)]
     if not len(values):
         raise InputError(f"channel {name!r} is empty, as all its values are missing: leave it out")
     constant = signal.kind != "state" and len(values) > 1 and np.ptp(values) == 0
     if constant or (len(values) == 1 and not signal.circular):
-        warn(f"channel {name!r} is constant, so it says nothing of the angle and is left out")
+        say(f"channel {name!r} is constant, so it says nothing of the angle and is left out")
         return False
     return True
 
 
-def _check_identified(model: Model, series: Series) -> None:
+def _check_identified(model: Model, series: Series, say: Callable[[str], None]) -> None:
     readers = model.readers(series.name)
     if any(channel.kind == "angle" for channel in readers):
         return
@@ -81,18 +85,43 @@ def _check_identified(model: Model, series: Series) -> None:
     advice = "Give an angle column, or the state at some times"
     if not (known or gp):
         raise InputError(f"nothing identifies the hidden angle: {message}. {advice}")
-    warn(
+    say(
         f"the hidden angle is barely identified, and may be turned or mirrored: {message}. {advice}"
     )
 
 
-def complete(model: Model, series: Series, timeline: Timeline) -> tuple[Series, Model, Audit]:
-    """The series without its useless signals, and the model with all its channels and events.
+def _survey(
+    model: Model, series: Series, timeline: Timeline, judge_lone: bool, say: Callable[[str], None]
+) -> Survey | None:
+    # A lone sensor's long runs may be a steady wind, and nothing else could take its place.
+    lone = len(sensor_names(series, model)[0]) == 1 and not judge_lone
+    survey = Survey.of(series, timeline, model, (model.events or ()) if lone else model.events)
+    if survey and (apart := np.array(survey.known.names)[survey.known.apart].tolist()):
+        say(
+            f"{', '.join(map(repr, apart))} does not read the same angle as the other columns, so "
+            "it has no say in that angle. For another station, use the neighbours option"
+        )
+    return survey
+
+
+def complete(
+    model: Model,
+    series: Series,
+    timeline: Timeline,
+    say: Callable[[str], None] = warn,
+    judge_lone: bool = False,
+) -> tuple[Series, Model, Survey | None]:
+    """The series without its useless signals; the model with all its channels and events; a survey.
 
     Beside other sensors, an observation left as `tracking` or `station` made it is chosen anew.
     """
+    for event in model.events or ():
+        if event.channel not in series.signals:
+            raise InputError(
+                f"an event names the channel {event.channel!r}, which the series lacks"
+            )
     if not (series.others or model.channels):
-        return series, model, Audit({}, ())
+        return series, model, _survey(model, series, timeline, judge_lone, say)
     given = {channel.name: channel for channel in model.channels}
     for name, channel in given.items():
         if name not in series.others or series.others[name].kind != channel.kind:
@@ -101,11 +130,6 @@ def complete(model: Model, series: Series, timeline: Timeline) -> tuple[Series, 
             )
     if series.has_angles and model.observation is None:
         raise InputError(f"the model has no observation for the series' angles {series.name!r}")
-    for event in model.events or ():
-        if event.channel not in series.signals:
-            raise InputError(
-                f"an event names the channel {event.channel!r}, which the series lacks"
-            )
     if (
         series.has_angles
         and np.nanmin(series.angles) == np.nanmax(series.angles)
@@ -113,19 +137,18 @@ def complete(model: Model, series: Series, timeline: Timeline) -> tuple[Series, 
     ):
         raise InputError(f"channel {series.name!r} is constant: put a working sensor first")
     others = {
-        name: one for name, one in series.others.items() if name in given or _usable(name, one)
+        name: one for name, one in series.others.items() if name in given or _usable(name, one, say)
     }
     series = dataclasses.replace(series, others=others)
-    found = audit(series, timeline, model.events, model)
+    found = _survey(model, series, timeline, judge_lone, say)
     anchors = (
         np.isfinite([one.values for one in series.signals.values() if one.circular]).any(0).sum()
     )
-    frame, has_speed = next(iter(found.sensors), None), series.speed is not None
+    several = found is not None and not found.known.lone
 
     def angle_equation(name: str) -> Equation:
-        sensor = found.sensors[name]
-        sensor = sensor._replace(noise=0.05) if np.isnan(sensor.noise) else sensor
-        return _angle_equation(sensor, name == frame, has_speed, len(series))
+        assert found is not None
+        return _angle_equation(found, name, series.speed is not None, len(series))
 
     def channel_for(name: str, signal: Signal) -> Channel:
         values = signal.values[np.isfinite(signal.values)]
@@ -148,16 +171,13 @@ def complete(model: Model, series: Series, timeline: Timeline) -> tuple[Series, 
     observation = model.observation if series.has_angles else None
     if (
         observation
-        and len(found.sensors) > 1
+        and several
         and observation in (Model.tracking().observation, Model.station().observation)
     ):
         observation = angle_equation(series.name)
     if not (observation or channels):
         raise InputError("no channel is left that says anything of the angle")
-    # A lone sensor's long runs may be a steady wind, and nothing else could take its place.
-    events = found.events if len(found.sensors) > 1 else model.events or ()
-    if model.events is not None:
-        events = model.events
+    events = found.events if found else model.events or ()
     model = dataclasses.replace(model, observation=observation, channels=channels, events=events)
-    _check_identified(model, series)
+    _check_identified(model, series, say)
     return series, model, found

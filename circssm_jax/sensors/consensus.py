@@ -18,8 +18,10 @@ class Consensus:
         sound: the probability that it is neither wild nor at fault.
     """
 
-    def __init__(self, angle: np.ndarray, variance: np.ndarray, sizes: np.ndarray, voters: np.ndarray):
-        self.angle, self._variance, self.sizes, self._voters = angle, variance, sizes, voters
+    def __init__(
+        self, angle: np.ndarray, variance: np.ndarray, sizes: np.ndarray, voters: np.ndarray
+    ) -> None:
+        self.angle, self.variance, self.sizes, self._voters = angle, variance, sizes, voters
         self.misses, self.sound = np.full(sizes.shape, np.nan), np.zeros(sizes.shape)
         self._sums = np.zeros((4, len(angle)))
 
@@ -34,7 +36,7 @@ class Consensus:
         """Take a sensor's readings, and its chance of working at each, in place of any before."""
         self._sums -= self._terms(sensor)
         self.misses[sensor] = misses = signed(corrected - self.angle)
-        size = np.sqrt(self.sizes[sensor] ** 2 + self._variance)
+        size = np.sqrt(self.sizes[sensor] ** 2 + self.variance)
         prior = working * (1 - WILD_READINGS)
         fit = prior * np.nan_to_num(robust.student(misses, size))
         self.sound[sensor] = fit / (fit + 1 - prior)

@@ -26,7 +26,8 @@ class Doubt(NamedTuple):
 
 def _support(kind: str, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the account in which each sensor kept still: its log prior, and who else did."""
-    apart = signed(moves[:, None] - moves) / np.radians(tuned.SAME_MOVE_DEGREES[kind])
+    least, share = tuned.SAME_MOVE[kind]
+    apart = signed(moves[:, None] - moves) / np.hypot(np.radians(least), share * np.ptp(moves))
     alike = np.exp(-0.5 * apart**2)
     # Sensors that moved alike give one account between them, not one each.
     log_prior = np.log(alike + tuned.EXTRA_MOVER_ODDS[kind]).sum(axis=1) - np.log(alike.sum(axis=1))
@@ -43,7 +44,11 @@ def _events(jumps: list[list[Jump]], voters: np.ndarray, near: int) -> list[dict
     every = [(jump, sensor) for sensor in np.flatnonzero(voters).tolist() for jump in jumps[sensor]]
     events: list[dict[int, Jump]] = []
     for jump, sensor in sorted(every, key=lambda pair: pair[0].at):
-        if events and sensor not in events[-1] and span(jump)[0] <= max(span(one)[1] for one in events[-1].values()):
+        if (
+            events
+            and sensor not in events[-1]
+            and span(jump)[0] <= max(span(one)[1] for one in events[-1].values())
+        ):
             events[-1][sensor] = jump
         else:
             events.append({sensor: jump})
@@ -87,7 +92,9 @@ def settle_jumps(
             if not alike[best, place] or (sensor in event and sensors[best] not in event):
                 jump = event.get(sensor, sharpest)
                 moved = chances[~alike[place]].sum() if not alike[best, place] else 1.0
-                own = jump._replace(size=-float(shifts[place]), probability=jump.probability * moved)
+                own = jump._replace(
+                    size=-float(shifts[place]), probability=jump.probability * moved
+                )
                 settled[sensor].append(own)
     return [sorted(own, key=lambda jump: jump.at) for own in settled], doubts
 
@@ -99,9 +106,10 @@ def settle_drifts(drifts: np.ndarray, voters: np.ndarray, has_reference: bool) -
     return drifts - (np.median(drifts[voters], axis=0) if voters.sum() > 2 else drifts[0])
 
 
-def doubt(drifts: np.ndarray, of_jumps: list[tuple[int, float, float]]) -> Doubt:
-    """From the voters' settled drifts, and what `settle_jumps` found."""
+def doubt(drifts: np.ndarray, net: np.ndarray, of_jumps: list[tuple[int, float, float]]) -> Doubt:
+    """From the voters' settled drifts and `net` changes, and what `settle_jumps` found."""
     count = drifts.shape[1]
+    drifts = drifts.clip(np.minimum(net, 0), np.maximum(net, 0))  # a jump may have undone it
     some = np.unique(np.linspace(0, count - 1, 200).astype(int))  # drift is slow
     bounds = np.zeros((2, len(some)))
     for place, moves in enumerate(drifts[:, some].T):

@@ -2,7 +2,7 @@
 
 A working sensor reads the angle plus its offset and noise. One that is astray reads anything. A
 frozen one repeats itself, which shows in its own changes whatever the others say. The offset
-rarely jumps, and in a spell of drift it moves from cell to cell.
+rarely jumps, and in a spell of drift it moves from cell to cell, up or down.
 
 A belief is over (..., health, drifting, cell).
 """
@@ -14,9 +14,13 @@ import numpy as np
 from jax import Array
 
 from circssm_jax import tuned
+from circssm_jax.circular.angles import TAU, signed
+from circssm_jax.circular.grids import centres
 
 WORKING, ASTRAY, FROZEN = range(3)
+DRIFTS = (0, 1, -1)
 
+_PEAK = np.radians(9)  # how far a peak reaches
 _LIKELIEST = 0.2  # however long a step is, nothing happens in it more often than this
 
 
@@ -24,12 +28,12 @@ class Rates(NamedTuple):
     """The chances of each change in one step. Any leading axis is the sensors'."""
 
     health: Array  # (3, 3): to, from
-    drifting: Array  # (2, 2): to, from
-    move: Array  # of a drifting offset, to each neighbouring cell
+    drifting: Array  # (3, 3): to, from, of not at all, upward and downward
+    move: Array  # of a drifting offset, to the next cell
     jump: Array
 
 
-def rates(hours: float, drifts: bool = True, fails: bool = True, jumps: bool = True) -> Rates:
+def rates(hours: float, drifts: bool = True, fails: bool = True) -> Rates:
     """For steps of so many hours, and a sensor that can or cannot do these things."""
 
     def chance(mean_hours: float) -> float:
@@ -42,8 +46,14 @@ def rates(hours: float, drifts: bool = True, fails: bool = True, jumps: bool = T
     ends = {name: chance(own) for name, own in tuned.HOURS_LASTING.items()}
     astray, frozen = fails * begins["astray"], fails * begins["frozen"]
     health = [[0, ends["astray"], ends["frozen"]], [astray, 0, astray], [frozen, frozen, 0]]
-    drifting = [[0, ends["drifts"]], [drifts * begins["drifts"], 0]]
-    own = stochastic(health), stochastic(drifting), chance(tuned.HOURS_A_CELL), jumps * begins["jumps"]
+    setting_out = [drifts * begins["drifts"] / 2, 0, 0]
+    drifting = [[0, ends["drifts"], ends["drifts"]], setting_out, setting_out]
+    own = (
+        stochastic(health),
+        stochastic(drifting),
+        chance(tuned.HOURS_A_CELL),
+        begins["jumps"],
+    )
     return Rates(*(np.asarray(values, np.float32) for values in own))  # type: ignore[arg-type]
 
 
@@ -61,11 +71,17 @@ def _mixed(matrix: Array, belief: Array, axis: int) -> Array:
     return sum(columns[..., k] * jnp.take(belief, np.array([k]), axis) for k in range(count))  # type: ignore[return-value]
 
 
-def spread(own: Rates, belief: Array) -> Array:
-    """The offset's part of a step, which is the same forward and backward."""
+def _drifted(belief: Array, backward: bool) -> Array:
+    """The belief if every drifting offset moved by a cell."""
+    way = -1 if backward else 1
+    moved = (jnp.roll(belief[..., k, :], way * cells, -1) for k, cells in enumerate(DRIFTS))
+    return jnp.stack([*moved], axis=-2)
+
+
+def spread(own: Rates, belief: Array, backward: bool = False) -> Array:
+    """The offset's part of a step."""
     move, jump = own.move[..., None, None, None], own.jump[..., None, None, None]
-    sideways = jnp.roll(belief, 1, -1) + jnp.roll(belief, -1, -1) - 2 * belief
-    moved = belief + move * jnp.arange(2, dtype=belief.dtype)[:, None] * sideways
+    moved = belief + move * (_drifted(belief, backward) - belief)
     return (1 - jump) * moved + jump * belief.mean(axis=-1, keepdims=True)
 
 
@@ -75,8 +91,8 @@ def switch(own: Rates, belief: Array, backward: bool = False) -> Array:
     return _mixed(health, _mixed(drifting, belief, -2), -3)
 
 
-def likelihoods(fit: Array, tempering: Array, stillness: Array, still: Array) -> Array:
-    """(..., health, 1, cell): the evidence of one reading.
+def log_likelihoods(fit: Array, tempering: Array, stillness: Array, still: Array) -> Array:
+    """(..., health, 1, cell): the log evidence of one reading.
 
     Args:
         fit: (..., cell): its density at each offset if the sensor works, over the uniform one.
@@ -86,6 +102,16 @@ def likelihoods(fit: Array, tempering: Array, stillness: Array, still: Array) ->
     """
     power = tempering[..., None]
     resting = jnp.maximum(tuned.FROZEN_FIT * fit.max(axis=-1, keepdims=True), 1)
-    frozen = jnp.where(still[..., None], resting**power, 1) * stillness[..., None]
-    even = jnp.ones_like(fit)
-    return jnp.stack([jnp.exp(power * jnp.log(fit)), even, frozen * even], axis=-2)[..., None, :]
+    frozen = still[..., None] * power * jnp.log(resting) + jnp.log(stillness[..., None])
+    zeros = jnp.zeros_like(fit)
+    return jnp.stack([power * jnp.log(fit), zeros, frozen + zeros], axis=-2)[..., None, :]
+
+
+def likeliest_offset(belief: Array) -> tuple[Array, Array]:
+    """The mean and the variance of the offset's highest peak."""
+    offsets, cells = belief.sum(axis=(-3, -2)), belief.shape[-1]
+    mode = offsets.argmax(axis=-1) * np.float32(TAU / cells)
+    away = signed(centres(cells).astype(np.float32) - mode[..., None])
+    near = offsets * (jnp.abs(away) < _PEAK)
+    mean, square = ((near * away**power).sum(axis=-1) / near.sum(axis=-1) for power in (1, 2))
+    return signed(mode + mean), square - mean**2

@@ -7,8 +7,8 @@ turn against the others, settles who moved, and fits the calibration again.
 from collections.abc import Sequence
 from dataclasses import replace
 
-import jax
 import numpy as np
+from scipy import ndimage
 
 from circssm_jax import tuned
 from circssm_jax.circular.angles import signed
@@ -18,12 +18,25 @@ from circssm_jax.model.priors import Normal
 from circssm_jax.model.regression import log_speed
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.running.hardware import cores, on_cores
-from circssm_jax.sensors import angle_walk, calibration, frame, levels, one_sensor, robust, stillness, watching
+from circssm_jax.sensors import (
+    angle_walk,
+    calibration,
+    frame,
+    one_sensor,
+    robust,
+    stillness,
+    watching,
+)
 from circssm_jax.sensors.calibration import Calibration, on_grid
 from circssm_jax.sensors.consensus import Consensus
-from circssm_jax.sensors.one_sensor import Evidence, History, Jump
+from circssm_jax.sensors.excursions import without_excursions
+from circssm_jax.sensors.hidden_state import FROZEN, WORKING
+from circssm_jax.sensors.levels import Levels, adjust_levels
+from circssm_jax.sensors.one_sensor import Evidence, Jump
 
 _ROUNDS = 3
+_ROUGH_CELLS = 72
+_BLOCK_HOURS, _LONGEST_BLOCK = 1.0, 12
 _MANY = 6  # among more sensors than this, one barely sways the others, so several go at once
 _SAME_EVENT_HOURS = 2.0
 _STUDENT_LOSS = (tuned.NOISE_FREEDOM + 3) / (tuned.NOISE_FREEDOM + 1)  # over a normal's variance
@@ -35,8 +48,9 @@ class Account:
     Attributes:
         known: the calibration.
         first, jumps, drifts: the parts of each sensor's offset.
-        histories: each sensor's probabilities.
-        working: (sensor, step): the probability of that.
+        working, frozen: (sensor, step): the probability of each.
+        drift_sds: likewise, the error that drift leaves in an offset.
+        excursions: likewise, what `drop_excursions` took out of it.
         doubts: those that `frame.settle_jumps` left.
     """
 
@@ -44,10 +58,13 @@ class Account:
         self.known, self.timeline, self.speed = known, timeline, log_speed(timeline)
         self.readings = known.readings(timeline)
         count, steps = self.readings.shape
+        self.stillness = stillness.evidence(
+            self.readings, known.changes, stillness.Recent.blank(count)
+        )[:2]
         self.first, self.drifts = np.zeros(count), np.zeros((count, steps))
         self.jumps: list[list[Jump]] = [[] for _ in known.names]
         self.priors: dict[tuple[int, int], Normal] = {}
-        self.histories = [History(*np.zeros((5, steps)))] * count
+        self.drift_sds, self.excursions, self.frozen = np.zeros((3, count, steps), np.float32)
         self.working = np.ones((count, steps))
         self.doubts: list[tuple[int, float, float]] = []
 
@@ -73,9 +90,14 @@ class Account:
 
     def consensus(self, angle: np.ndarray | None = None) -> Consensus:
         """About the peaks of `angle`, or else of the angle smoothed afresh."""
+        return self.about(*angle_walk.peaks(self.angle(_ROUGH_CELLS) if angle is None else angle))
+
+    def about(self, angle: np.ndarray, variance: np.ndarray) -> Consensus:
+        """The consensus about a rough angle."""
         known = self.known
-        peaks = angle_walk.peaks(self.angle(tuned.OFFSET_CELLS) if angle is None else angle)
-        together = Consensus(*peaks, robust.at_speed(known.noise, self.speed), ~known.apart)
+        together = Consensus(
+            angle, variance, robust.at_speed(known.noise, self.speed), ~known.apart
+        )
         for sensor, corrected in enumerate(known.straightened(self.readings - self.levels)):
             together.put(sensor, corrected, self.working[sensor])
         return together
@@ -87,28 +109,45 @@ class Account:
             self.working[sensor] = ~faulty(name, times, events)
             for step in steps_of(name, events):
                 if 0 < (at := int(np.searchsorted(times, step.time - 1e-6))) < len(times):
-                    self.jumps[sensor].append(Jump(at, step.size.mean, np.array([at]), np.ones(1)))
+                    self.jumps[sensor].append(
+                        Jump(at, step.size.mean, np.array([at]), np.ones(1), step.probability)
+                    )
+                    if 1 - step.probability >= tuned.LEAST_DOUBT:
+                        self.doubts.append((at, min(-step.size.mean, 0), max(-step.size.mean, 0)))
                     self.priors[sensor, at] = step.size
         corrected = np.where(self.working > 0, self.readings - self.levels, np.nan)
         for sensor in range(1, len(corrected)):
-            earlier = robust.centre(corrected[:sensor][-_MANY:] - self.first[:sensor, None][-_MANY:], 0)
+            earlier = robust.centre(
+                corrected[:sensor][-_MANY:] - self.first[:sensor, None][-_MANY:], 0
+            )
             self.first[sensor] = np.nan_to_num(robust.centre(corrected[sensor] - earlier))
 
     def watch(self) -> None:
         """Start from the forward pass. Its offsets count as drift until the first round."""
         self.take_given(())
-        start = watching.begin(self.known, np.arange(len(self.first)) == 0)
+        start = watching.begin(self.known, np.arange(len(self.first)) == 0, _ROUGH_CELLS)
         verdicts = watching.advance(self.known, start, self.timeline, self.levels)[1]
         self.drifts, self.working = verdicts.offsets, 1 - verdicts.astray - verdicts.frozen
+        # That pass sees ice some rows late, and those rows would bear false witness.
+        for sensor in np.flatnonzero(verdicts.frozen.max(axis=1) > 0.5).tolist():
+            nothing = np.zeros(len(self.speed))
+            alone = Evidence(
+                nothing, nothing + 1, nothing, *(own[sensor] for own in self.stillness)
+            )
+            frozen = one_sensor.health(alone, self.known.rates_of(sensor), 0.0)[:, FROZEN]
+            spells = ndimage.label(frozen > 0.02)[0]
+            confirmed = np.isin(spells, spells[verdicts.frozen[sensor] > 0.5])
+            self.working[sensor] *= 1 - frozen * confirmed
 
     def smooth_sensors(self, together: Consensus | None) -> None:
         """Each in turn, against the others; a lone one against nothing."""
         known, count = self.known, len(self.first)
-        odds, still, _ = stillness.evidence(self.readings, known.changes, stillness.Recent.blank(count))
+        block = int(np.clip(round(_BLOCK_HOURS / known.hours), 1, _LONGEST_BLOCK))
+        odds, still = self.stillness
 
         def straightened(sensor: int) -> np.ndarray:
             corrected = self.readings[sensor] - self.level(sensor)
-            return corrected - calibration.waves(corrected) @ known.bends[sensor]
+            return corrected - known.bend(sensor, corrected)
 
         def smooth(sensor: int) -> None:
             nothing = np.zeros(len(self.speed))
@@ -124,14 +163,16 @@ class Account:
                 odds[sensor],
                 still[sensor],
             )
-            rates = jax.tree.map(lambda leaf: leaf[sensor, ...], known.rates)
-            history = one_sensor.smooth(seen, rates, known.tempering[sensor], known.cells)
-            self.histories[sensor], self.working[sensor] = history, 1 - history.astray - history.frozen
+            tempering = known.tempering[sensor]
+            self.jumps[sensor], self.drifts[sensor] = [], 0
             if seen.witnessed.max() > 0.5:
-                first, self.jumps[sensor] = one_sensor.stretches(seen, history)
-                self.first[sensor], self.drifts[sensor] = usual + first, np.cumsum(history.drift)
-            else:
-                self.jumps[sensor], self.drifts[sensor] = [], 0
+                rates = known.rates_of(sensor, block)
+                history = one_sensor.smooth(seen, rates, tempering, known.cells, block)
+                first, self.drifts[sensor], self.jumps[sensor] = one_sensor.stretches(seen, history)
+                self.first[sensor], self.drift_sds[sensor] = usual + first, history.sd
+            seen = seen._replace(residuals=signed(seen.residuals + usual - self.level(sensor)))
+            health = one_sensor.health(seen, known.rates_of(sensor), tempering)
+            self.working[sensor], self.frozen[sensor] = health[:, WORKING], health[:, FROZEN]
 
         at_once = cores() if count > _MANY else 1
         for last in range(count, 0, -at_once):  # the frame goes last, and so moves least
@@ -140,11 +181,25 @@ class Account:
             for sensor in group if together else ():
                 together.put(sensor, straightened(sensor), self.working[sensor])  # type: ignore[union-attr]
 
-    def settle(self, together: Consensus) -> None:
+    def drop_excursions(self) -> None:
+        """Leave them in the readings, and keep them for the intervals."""
+        for sensor, jumps in enumerate(self.jumps):
+            level = self.level(sensor)
+            self.drifts[sensor], self.jumps[sensor] = without_excursions(
+                self.drifts[sensor], jumps, self.known.hours
+            )
+            self.excursions[sensor] = level - self.level(sensor)
+
+    def settle(self, together: Consensus) -> Consensus:
         """Decide who moved, and put the frame at the first sensor's start."""
-        known, sound = self.known, together.sound > 0.5
-        spans = np.column_stack([sound.argmax(axis=1), sound.shape[1] - 1 - sound[:, ::-1].argmax(axis=1)])
-        read, wander = np.flatnonzero(sound[~known.apart].any(axis=0)), known.wander_at(self.timeline)
+        known, sound, before = self.known, together.sound > 0.5, self.levels
+        spans = np.column_stack(
+            [sound.argmax(axis=1), sound.shape[1] - 1 - sound[:, ::-1].argmax(axis=1)]
+        )
+        read, wander = (
+            np.flatnonzero(sound[~known.apart].any(axis=0)),
+            known.wander_at(self.timeline),
+        )
 
         def continuity(jump: Jump, shifts: np.ndarray) -> np.ndarray:
             place = np.searchsorted(read, jump.rows)
@@ -152,13 +207,17 @@ class Account:
             turn = signed(together.angle[after] - together.angle[before])
             size = wander[jump.rows] * np.sqrt(np.maximum(after - before, 1))
             shifted = angle_walk.step_density(signed(turn - shifts[:, None]), size)
-            return (shifted / angle_walk.step_density(turn, size)) @ jump.chances
+            return np.asarray(shifted / angle_walk.step_density(turn, size)) @ jump.chances
 
         voters, referred = ~known.apart & sound.any(axis=1), known.reference_noise is not None
         voters[0], near = True, max(round(_SAME_EVENT_HOURS / known.hours), 1)
-        self.jumps, self.doubts = frame.settle_jumps(self.jumps, voters, spans, referred, near, continuity)
+        self.jumps, self.doubts = frame.settle_jumps(
+            self.jumps, voters, spans, referred, near, continuity
+        )
         self.drifts = frame.settle_drifts(self.drifts, voters, referred)
         self.first = self.first - self.first[0]
+        shift = robust.centre((self.levels - before)[voters], 0)
+        return self.about(together.angle - shift, together.variance)
 
     def recalibrate(self, together: Consensus) -> None:
         """Fit the calibration again, and see which columns read another angle."""
@@ -167,13 +226,18 @@ class Account:
         corrected = np.where(self.working > 0.5, self.readings - self.levels, np.nan)
         bound = max(np.radians(tuned.APART_DEGREES), np.median(known.wander_at(self.timeline)))
         lasting = [calibration.lasting_difference(corrected[first], own) for own in corrected]
-        self.known = replace(known, apart=known.apart | ((np.array(lasting) > bound) & ~known.is_reference))
+        self.known = replace(
+            known,
+            apart=known.apart | ((np.array(lasting) > bound) & ~known.is_reference),
+        )
 
-    def adjust(self, together: Consensus) -> levels.Levels:
-        """Fit the offsets of all stretches together, with each worth what its lasting errors allow."""
+    def adjust(self, together: Consensus) -> Levels:
+        """Fit the offsets of all stretches together, each worth what its lasting errors allow."""
         seen, count = together.comparison(), len(self.speed)
         starts = [np.array([0, *(jump.at for jump in own)]) for own in self.jumps]
-        precisions = together.sound * robust.weights(together.misses, together.sizes) / _STUDENT_LOSS
+        precisions = (
+            together.sound * robust.weights(together.misses, together.sizes) / _STUDENT_LOSS
+        )
         for sensor, residuals in enumerate(seen.residuals):
             size = np.sqrt(together.sizes[sensor] ** 2 + seen.variances[sensor])
             pulls = robust.pull(residuals, size)
@@ -184,17 +248,19 @@ class Account:
             [(p := self.priors.get((s, one.at))) and Normal(p.mean - one.size, p.sd) for one in own]
             for s, own in enumerate(self.jumps)
         ]
-        found = levels.adjust(np.nan_to_num(together.misses), precisions, starts, priors)
+        found = adjust_levels(np.nan_to_num(together.misses), precisions, starts, priors)
         for sensor, changes in enumerate(found.changes):
             self.first[sensor] += changes[0]
             pairs = zip(self.jumps[sensor], np.diff(changes), strict=True)
-            self.jumps[sensor] = [one._replace(size=float(signed(one.size + more))) for one, more in pairs]
+            self.jumps[sensor] = [
+                one._replace(size=float(signed(one.size + more))) for one, more in pairs
+            ]
         return found
 
 
 def work_out(
     known: Calibration, timeline: Timeline, events: Sequence[Step | Fault] | None
-) -> tuple[Account, levels.Levels]:
+) -> tuple[Account, Levels]:
     """The account of a record, and its offsets' errors. Given `events`, no others are sought."""
     account = Account(known, timeline)
     if events is not None:
@@ -207,12 +273,14 @@ def work_out(
     if events is None:
         account.watch()
     together = account.consensus()
-    for _ in range(_ROUNDS):
+    for left in range(_ROUNDS, 0, -1):
         account.recalibrate(together)
         if events is None:
+            account.smooth_sensors(account.about(together.angle, together.variance))
+            if left == 1:
+                account.drop_excursions()
+            together = account.settle(account.consensus())
+        else:
             together = account.consensus()
-            account.smooth_sensors(together)
-            account.settle(account.consensus())
-        together = account.consensus()
         errors = account.adjust(together)
     return account, errors

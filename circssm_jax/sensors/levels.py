@@ -25,7 +25,7 @@ class Levels(NamedTuple):
     step_sds: list[np.ndarray]
 
 
-def adjust(
+def adjust_levels(
     misses: np.ndarray,
     precisions: np.ndarray,
     starts: Sequence[np.ndarray],
@@ -63,6 +63,8 @@ def adjust(
         covariance[1:, 1:] = cho_solve(factor, np.eye(len(pull) - 1))
     variances = np.diag(covariance)
     of_steps = np.append(variances[1:] + variances[:-1] - 2 * np.diag(covariance, 1), 0)
-    split = (np.split(one, firsts[1:-1]) for one in (changes, variances**0.5, of_steps.clip(0) ** 0.5))
+    split = (
+        np.split(one, firsts[1:-1]) for one in (changes, variances**0.5, of_steps.clip(0) ** 0.5)
+    )
     changed, sds, step_sds = split
     return Levels(changed, sds, [own[:-1] for own in step_sds])

@@ -1,6 +1,7 @@
 """Smoothing one sensor's hidden state, given what the other sensors make the angle."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,17 +10,20 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
+from circssm_jax import recursions
 from circssm_jax.circular.angles import TAU, signed
 from circssm_jax.filtering.passes import Grid
-from circssm_jax.running.batch import call
+from circssm_jax.running.batch import call, prepare
 from circssm_jax.sensors import hidden_state, robust
 from circssm_jax.sensors.angle_walk import reading_fit
-from circssm_jax.sensors.hidden_state import ASTRAY, FROZEN, Rates
+from circssm_jax.sensors.hidden_state import Rates
 from circssm_jax.tuned import WILD_READINGS
 
-_ROWS = 512
+_BLOCKS, _ROWS = 256, 4096  # in a compiled call
+_LOWEST = -25.0  # however many rows a block has, it rules out no state
 _FLOOR = 1e-25  # keeps every hidden state reachable in single precision
-_MARGIN = 6  # rows searched beyond those in which a jump seemed to lie
+_FAINT = 0.01
+_MARGIN = 12  # rows searched beyond those in which a jump seemed to lie
 
 
 class Evidence(NamedTuple):
@@ -35,11 +39,11 @@ class Evidence(NamedTuple):
 class History(NamedTuple):
     """At each step, the probabilities of a sensor's states and changes, given every reading."""
 
-    astray: np.ndarray
+    working: np.ndarray
     frozen: np.ndarray
-    drifting: np.ndarray
     jumped: np.ndarray  # since the step before
-    drift: np.ndarray  # its expected move since then, in radians
+    offset: np.ndarray  # the likeliest
+    sd: np.ndarray  # of that, as far as it may be drifting
 
 
 class Jump(NamedTuple):
@@ -53,9 +57,11 @@ class Jump(NamedTuple):
 
 
 def _likelihoods(grid: Grid, seen: Evidence, tempering: Array) -> Array:
-    witnessed = seen.witnessed[:, None]
+    """(block, health, 1, cell), from evidence over (block, row)."""
+    witnessed = seen.witnessed[..., None]
     fit = witnessed * reading_fit(seen.residuals, seen.sizes, grid.cells) + 1 - witnessed
-    return hidden_state.likelihoods(fit, tempering, seen.stillness, seen.still)
+    total = hidden_state.log_likelihoods(fit, tempering, seen.stillness, seen.still).sum(axis=1)
+    return jnp.exp(jnp.maximum(total - total.max(axis=(1, 2, 3), keepdims=True), _LOWEST))
 
 
 def _normalised(values: Array) -> Array:
@@ -83,55 +89,121 @@ def _backward(
 
     def step(later: Array, likelihood: Array) -> tuple[Array, Array]:
         after = _normalised(later * likelihood)
-        return hidden_state.switch(rates, hidden_state.spread(rates, after), backward=True), after
+        return hidden_state.switch(
+            rates, hidden_state.spread(rates, after, True), backward=True
+        ), after
 
     earlier, after = jax.lax.scan(step, later, likelihoods, reverse=True)
-    stayed, up, down = ((jnp.roll(before, k, -1) * after).sum(axis=-1) for k in (0, 1, -1))
-    move = rates.move * jnp.arange(2)
-    jumped = rates.jump * before.mean(axis=-1) * after.sum(axis=-1)
-    joint = (1 - rates.jump) * (stayed + move * (up + down - 2 * stayed)) + jumped
-    drift = (move * (up - down)).sum(axis=(1, 2)) * (TAU / grid.cells)
-    parts = [joint[:, ASTRAY].sum(1), joint[:, FROZEN].sum(1), joint[..., 1].sum(1), jumped.sum((1, 2))]
-    return earlier, jnp.stack([*parts, drift]) / joint.sum(axis=(1, 2))
+    joint = hidden_state.spread(rates, before) * after
+    total = joint.sum(axis=(1, 2, 3))
+    jumped = rates.jump * (before.mean(axis=-1) * after.sum(axis=-1)).sum(axis=(1, 2)) / total
+    working, _, frozen = joint.sum(axis=(2, 3)).T / total
+    offset, variance = hidden_state.likeliest_offset(joint)
+    # Within a cell the grid says nothing, which matters only while the offset moves.
+    unresolved, drifting = (TAU / grid.cells / 2) ** 2, joint[:, :, 1:].sum(axis=(1, 2, 3)) / total
+    sd = jnp.sqrt(jnp.maximum(variance - unresolved, 0) + drifting * unresolved)
+    return earlier, jnp.stack([working, frozen, jumped, offset, sd])
 
 
-def smooth(seen: Evidence, rates: Rates, tempering: float, cells: int) -> History:
-    """Forward and backward through all rows. Only the beliefs between chunks are kept."""
+def _in_parts(seen: Evidence, *shape: int) -> list[Evidence]:
+    """Padded with rows that say nothing."""
+    more, nothing = -len(seen.residuals) % math.prod(shape), Evidence(0, 1, 0, 1, 0)
+    padded = (
+        np.append(own, np.full(more, blank)) for own, blank in zip(seen, nothing, strict=True)
+    )
+    return [
+        Evidence(*own)
+        for own in np.stack([*padded], dtype="f").reshape(5, -1, *shape).swapaxes(0, 1)
+    ]
+
+
+def _health_pass(
+    first: Array, changes: Array, seen: Evidence, tempering: Array
+) -> tuple[Array, Array]:
+    likelihoods = _likelihoods(Grid(1), seen, tempering)[..., 0]
+    return recursions.forward_weights(first, likelihoods * changes, parallel=False), likelihoods[
+        ..., 0
+    ]
+
+
+def health(seen: Evidence, rates: Rates, tempering: float) -> np.ndarray:
+    """(step, health): its probabilities row by row, from residuals without the offset."""
+    passes, count = [], len(seen.residuals)
+    usual = hidden_state.first_belief(rates, np.ones(1)).sum(axis=(1, 2))
+    for way, changes, start in ((1, rates.health, usual), (-1, rates.health.T, 0 * usual + 1)):
+        parts = []
+        for part in _in_parts(Evidence(*(values[::way] for values in seen)), _ROWS, 1):
+            parts.append(
+                call(_health_pass, start, changes, part, np.float32(tempering), precision="float32")
+            )
+            start = parts[-1][0][-1]
+        passes.append(np.concatenate(parts, axis=1)[:, :count][:, ::way].astype(float))
+    (forward, likelihoods), (backward, _) = passes
+    joint = forward * backward / likelihoods
+    return joint / joint.sum(axis=1, keepdims=True)
+
+
+def smooth(seen: Evidence, rates: Rates, tempering: float, cells: int, block: int) -> History:
+    """Forward and backward, with `rates` for a step of `block` rows, as an offset changes slowly.
+
+    Only the beliefs between compiled calls are kept.
+    """
     count, given = len(seen.residuals), (rates, np.float32(tempering))
-    nothing = Evidence(0, 1, 0, 1, False)
-    padded = [np.append(own, np.full(-count % _ROWS, blank)) for own, blank in zip(seen, nothing, strict=True)]
-    padded = [own.astype(bool if own.dtype == bool else np.float32).reshape(-1, _ROWS) for own in padded]
-    parts = [Evidence(*own) for own in zip(*padded, strict=True)]
+    parts = _in_parts(seen, _BLOCKS, block)
     starts = [hidden_state.first_belief(rates, np.full(cells, 1 / cells))]
+    prepare(_backward, (Grid(cells), starts[0], parts[0], *given, starts[0]), "float32")
     for part in parts[:-1]:
         starts.append(call(_forward, Grid(cells), starts[-1], part, *given, precision="float32"))
     later, histories = np.ones_like(starts[0]), []
     for start, part in zip(starts[::-1], parts[::-1], strict=True):
         later, own = call(_backward, Grid(cells), start, part, *given, later, precision="float32")
         histories.append(own)
-    return History(*np.concatenate(histories[::-1], axis=1)[:, :count].astype(float))
+    whole = History(
+        *np.concatenate(histories[::-1], axis=1).repeat(block, 1)[:, :count].astype(float)
+    )
+    return whole._replace(jumped=whole.jumped / block)
 
 
-def stretches(seen: Evidence, history: History) -> tuple[float, list[Jump]]:
-    """The first offset and its jumps, apart from drift: one wherever their count passes a half."""
+def _span(jumped: np.ndarray, at: int) -> tuple[int, int]:
+    """The rows about `at` over which one jump's probability is spread."""
+    quiet = np.flatnonzero(jumped < _FAINT * jumped[at])
+    place = np.searchsorted(quiet, at)
+    low, high = (
+        quiet[place - 1] if place else 0,
+        quiet[place] if place < len(quiet) else len(jumped),
+    )
+    return max(low - _MARGIN, 0), high + _MARGIN
+
+
+def stretches(seen: Evidence, history: History) -> tuple[float, np.ndarray, list[Jump]]:
+    """The first offset, its drift, and its jumps: one wherever their count passes a half."""
     totals = np.cumsum(history.jumped)
     firsts = np.unique(np.searchsorted(totals, np.arange(0.5, totals[-1])))
-    sound = seen.witnessed * (1 - history.astray - history.frozen) > 0.5
-    values = signed(seen.residuals - np.cumsum(history.drift))
+    sound = seen.witnessed * history.working > 0.5
+    moves = signed(np.diff(history.offset, prepend=history.offset[0]))
+    spans = {at: _span(history.jumped, at) for at in firsts}
+    for low, high in spans.values():
+        moves[low:high] = 0
+    drift = np.cumsum(moves)
+    values = signed(seen.residuals - drift)
     # A stretch with no sound reading is no stretch, and its jump belongs to the next.
     counts = np.add.reduceat(sound, np.append(0, firsts[firsts > 0])) > 0
     firsts = np.append(0, firsts[firsts > 0])[counts][1:]
     edges = np.r_[0, firsts, len(values)]
-    levels = [np.nan_to_num(robust.centre(values[a:b][sound[a:b]])) for a, b in itertools.pairwise(edges)]
+    levels = [
+        np.nan_to_num(robust.centre(values[a:b][sound[a:b]])) for a, b in itertools.pairwise(edges)
+    ]
     jumps = []
     for place, at in enumerate(firsts):
-        low, high = np.searchsorted(totals, np.round(totals[at] - 0.001) + np.array([-0.98, -0.02]))
+        low, high = spans[at]
         earliest, latest = (edges[place] + at) // 2 + 1, (at + edges[place + 2] + 1) // 2
-        rows = np.arange(min(max(low - _MARGIN, earliest), at), max(min(high + _MARGIN, latest), at + 1))
+        rows = np.arange(min(max(low, earliest), at), max(min(high, latest), at + 1))
         # Tempering blurs the time of a jump, which the plain likelihood then sharpens.
         old, new = (
-            seen.witnessed[rows] * (robust.student(signed(values[rows] - level), seen.sizes[rows]) + WILD_READINGS)
-            + 1 - seen.witnessed[rows]
+            seen.witnessed[rows]
+            * (robust.student(signed(values[rows] - level), seen.sizes[rows]) + WILD_READINGS)
+            + 1
+            - seen.witnessed[rows]
             for level in levels[place : place + 2]
         )
         gains = np.log(new / old) * (1 - history.frozen[rows])
@@ -140,4 +212,4 @@ def stretches(seen: Evidence, history: History) -> tuple[float, list[Jump]]:
         existence = min(history.jumped[rows].sum() / 0.96, 1)
         best = np.flatnonzero(chances > 0.999 * chances.max())[-1]
         jumps.append(Jump(int(rows[best]), size, rows, chances, float(existence)))
-    return float(levels[0]), jumps
+    return float(levels[0]), drift, jumps

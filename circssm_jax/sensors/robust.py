@@ -14,6 +14,7 @@ LOG_SPEEDS = np.linspace(-2.4, 1.2, 19)
 """The logs of speed over the usual one at which sizes are kept."""
 
 _SPEED_BANDS = _STRETCHES = 8
+_FASTEST_GROWTH = 0.5  # halfway between errors that end and errors that never do
 _UNKNOWN_SIZE = 0.1
 _PEAK = TAU * math.gamma((NOISE_FREEDOM + 1) / 2) / math.gamma(NOISE_FREEDOM / 2)
 _PEAK /= math.sqrt(math.pi * NOISE_FREEDOM)
@@ -35,7 +36,7 @@ def typical_size(residuals: np.ndarray, log_speed: np.ndarray, least: float) -> 
     known = np.flatnonzero(np.isfinite(residuals))
     if not len(known):
         return np.full(len(LOG_SPEEDS), _UNKNOWN_SIZE)
-    quartile, parts = scipy.stats.t.ppf(0.75, NOISE_FREEDOM), speed_bands(log_speed, known)
+    quartile, parts = scipy.special.stdtrit(NOISE_FREEDOM, 0.75), speed_bands(log_speed, known)
     sizes = [np.median(np.abs(residuals[part])) / quartile for part in parts]
     speeds = [np.median(log_speed[part]) for part in parts]
     return np.exp(np.interp(LOG_SPEEDS, speeds, np.log(np.maximum(sizes, least))))
@@ -59,7 +60,8 @@ def at_speed(sizes: np.ndarray, log_speed: np.ndarray) -> np.ndarray:
 
 def student(misses: Any, size: Any) -> Any:
     """The density of the noise at signed `misses`, over the uniform one. It serves JAX too."""
-    return _PEAK / size * (1 + (misses / size) ** 2 / NOISE_FREEDOM) ** (-(NOISE_FREEDOM + 1) / 2)
+    base = 1 + (misses / size) ** 2 / NOISE_FREEDOM
+    return _PEAK / size / base ** (NOISE_FREEDOM // 2) / base ** (0.5 + NOISE_FREEDOM % 2 / 2)
 
 
 def weights(residuals: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -89,4 +91,5 @@ def persistence(values: np.ndarray, length: int) -> float:
 
     shorter = max(measured // _STRETCHES, 1)
     growth = np.log(factor(measured) / factor(shorter)) / np.log(measured / shorter)
-    return float(max(factor(measured), 1) * (length / measured) ** np.clip(growth, 0, 1))
+    grown = max(factor(measured), 1) * (length / measured) ** np.clip(growth, 0, _FASTEST_GROWTH)
+    return float(min(grown, length))

@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from circssm_jax import tuned
 from circssm_jax.circular.summaries import distance
 
 _REPEATED, _TREMBLED, _MOVED = range(3)
 _LONGEST = 4  # runs of more still readings than this count as alike
-_LEARNED_RUN = 12  # and those past this teach nothing, as they may be the fault itself
-_PRIOR_COUNT = 4.0
-_LEAST_MOVING = 0.1  # a sensor that works moves in the end
+_SPELL, _STILL_SHARE = 48, 0.85  # in steady wind a good vane is still for up to about 0.7
+_PRIOR_COUNT = 10.0
+_LEAST_MOVING = 0.1  # after a repeat: a sensor that works moves in the end
 
 
 class Recent(NamedTuple):
@@ -44,16 +45,32 @@ def _situation(still: np.ndarray, repeated: np.ndarray) -> np.ndarray:
     return 2 * np.minimum(still[:-1], _LONGEST) + (repeated[:-1] > 0)
 
 
-def usual_changes(readings: np.ndarray) -> np.ndarray:
-    """(situation, kind): how a sensor changes when it works. A nacelle holds still for a while."""
-    kinds, still, repeated = _changes(readings[np.isfinite(readings)], (np.nan, 0, 0))
-    counts, early = np.zeros((2 * _LONGEST + 2, 3)), still[:-1] < _LEARNED_RUN
-    np.add.at(counts, (_situation(still, repeated)[early], kinds[early]), 1)
+def lively(readings: np.ndarray) -> np.ndarray:
+    """Which readings are not in a long spell of stillness: those from which working is learned."""
+    known, found = np.flatnonzero(np.isfinite(readings)), np.zeros(len(readings), bool)
+    if len(known):
+        still = _changes(readings[known], (np.nan, 0, 0))[0] != _MOVED
+        shares = ndimage.uniform_filter1d(still * 1.0, _SPELL)
+        shares = ndimage.maximum_filter1d(shares, _SPELL)  # with a spell's ends
+        found[known] = shares <= max(np.quantile(shares, 0.15), _STILL_SHARE) + 1e-9
+    return found
+
+
+def usual_changes(readings: np.ndarray, working: np.ndarray) -> np.ndarray:
+    """(situation, kind): how a sensor changes where `working`. A nacelle holds for a while."""
+    known = np.isfinite(readings)
+    kinds, still, repeated = _changes(readings[known], (np.nan, 0, 0))
+    counts = np.zeros((2 * _LONGEST + 2, 3))
+    np.add.at(counts, (_situation(still, repeated), kinds), working[known])
     chances = np.empty_like(counts)
     for situation, own in enumerate(counts):  # a rare one is much like the run before it
-        prior = chances[situation - 2] if situation > 1 else (counts.sum(0) + 1) / (counts.sum() + 3)
+        prior = (
+            chances[situation - 2] if situation > 1 else (counts.sum(0) + 1) / (counts.sum() + 3)
+        )
         chances[situation] = (own + _PRIOR_COUNT * prior) / (own.sum() + _PRIOR_COUNT)
-    chances[:, _MOVED] = np.maximum(chances[:, _MOVED], _LEAST_MOVING)
+    chances[:, _MOVED] = np.maximum(
+        chances[:, _MOVED], np.tile([1 - tuned.FROZEN_STILL, _LEAST_MOVING], _LONGEST + 1)
+    )
     return chances / chances.sum(axis=1, keepdims=True)
 
 

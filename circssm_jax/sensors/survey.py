@@ -1,5 +1,6 @@
 """`Survey`: what a record shows of its sensors, in the form that tables and engines take."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +22,7 @@ from circssm_jax.sensors.levels import Levels
 
 _SDS = 2.2  # for 95%: Student's, as a lasting error's variance is measured on about ten stretches
 _STEP_SD = 0.2  # the prior that `fit` gets for the size of a step that was found
-_SPLIT = np.radians(2)  # a drifting offset starts a new row of its table after so much change
+_SPLIT = np.radians(2.5)  # a drifting offset starts a new row of its table after so much change
 _MOST_VALUES = 20_000_000
 
 
@@ -35,7 +36,7 @@ class Offsets(NamedTuple):
 
 
 class FoundStep(NamedTuple):
-    """A step with the 95% interval of its size, were it this sensor's; and the chance that it was."""
+    """A step, its size's 95% interval were it this sensor's, and the chance that it was."""
 
     channel: str
     at: int
@@ -43,6 +44,17 @@ class FoundStep(NamedTuple):
     lower: float
     upper: float
     probability: float
+
+
+def _stretches(curves: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """`firsts`, and within each stretch every step by which a curve has moved too far."""
+    starts = []
+    for start, end in itertools.pairwise([*firsts, curves.shape[1]]):
+        while start < end:
+            starts.append(start)
+            far = (np.abs(curves[:, start:end] - curves[:, [start]]) > _SPLIT).any(axis=0)
+            start = start + far.argmax() if far.any() else end
+    return np.array(starts)
 
 
 def sensor_names(series: Series, model: Model) -> tuple[list[str], float | None]:
@@ -71,7 +83,9 @@ class Survey:
         if not names:
             return None
         known = calibration.first_guess(names, reference_noise, timeline)
-        return cls(*hindsight.work_out(known, timeline, events), None if events is None else tuple(events))
+        return cls(
+            *hindsight.work_out(known, timeline, events), None if events is None else tuple(events)
+        )
 
     @property
     def known(self) -> calibration.Calibration:
@@ -86,9 +100,16 @@ class Survey:
     @cached_property
     def angle(self) -> np.ndarray:
         """(step, cell): the probabilities of the angle, on a grid as fine as the sensors are."""
-        noise, steps = np.median(self.known.noise[~self.known.is_reference]), len(self.account.speed)
-        affordable = [cells for cells in (180, 360, 720) if cells == 180 or cells * steps <= _MOST_VALUES]
-        return self.account.angle(next((c for c in affordable if TAU / c < noise / 2), affordable[-1]))
+        noise, steps = (
+            np.median(self.known.noise[~self.known.is_reference]),
+            len(self.account.speed),
+        )
+        affordable = [
+            cells for cells in (180, 360, 720) if cells == 180 or cells * steps <= _MOST_VALUES
+        ]
+        return self.account.angle(
+            next((c for c in affordable if TAU / c < noise / 2), affordable[-1])
+        )
 
     @cached_property
     def consensus(self) -> Consensus:
@@ -111,11 +132,15 @@ class Survey:
 
     def _spells(self, sensor: int) -> Iterator[Fault]:
         account, name = self.account, self.known.names[sensor]
-        history, rows = account.histories[sensor], np.flatnonzero(np.isfinite(account.readings[sensor]))
+        rows = np.flatnonzero(np.isfinite(account.readings[sensor]))
         values, failing = account.readings[sensor, rows], 1 - account.working[sensor, rows]
         for (spell,) in ndimage.find_objects(ndimage.label(failing > 0.5)[0]):
             first, last, inside = spell.start, spell.stop - 1, rows[spell]
-            kind = "idle" if history.frozen[inside].mean() > history.astray[inside].mean() else "astray"
+            kind = (
+                "idle"
+                if 2 * account.frozen[sensor, inside].mean() > failing[spell].mean()
+                else "astray"
+            )
             middle = values[(first + last) // 2]
             if kind == "idle" and np.mean(values[spell] == middle) > 0.9:
                 kind, (others,) = "stuck", np.nonzero(np.r_[True, values != middle, True])
@@ -124,24 +149,34 @@ class Survey:
                     first, last = others[place - 1], others[place] - 2
             if last - first >= 2:
                 times = account.timeline.times[rows[[first, last]]]
-                yield Fault(name, *times, kind, float(failing[spell].mean()))
+                yield Fault(name, times[0], times[1], kind, float(failing[spell].mean()))
 
     @cached_property
     def faults(self) -> tuple[Fault, ...]:
         """Spells in which a sensor did not work. A lone wild reading is none."""
         if self.given is not None:
             return tuple(event for event in self.given if isinstance(event, Fault))
-        return tuple(one for sensor in np.flatnonzero(~self.known.apart) for one in self._spells(sensor))
+        return tuple(
+            one
+            for sensor in np.flatnonzero(~self.known.apart).tolist()
+            for one in self._spells(sensor)
+        )
 
     @cached_property
     def steps(self) -> list[FoundStep]:
         """In time order."""
         least, found = np.radians(tuned.SMALLEST_STEP_DEGREES) * (self.given is None), []
-        for sensor in np.flatnonzero(~self.known.apart):
-            for jump, sd in zip(self.account.jumps[sensor], self.errors.step_sds[sensor], strict=True):
+        for sensor in np.flatnonzero(~self.known.apart).tolist():
+            for jump, sd in zip(
+                self.account.jumps[sensor], self.errors.step_sds[sensor], strict=True
+            ):
                 if abs(jump.size) >= least:
                     ends = jump.size - _SDS * sd, jump.size + _SDS * sd
-                    found.append(FoundStep(self.known.names[sensor], jump.at, jump.size, *ends, jump.probability))
+                    found.append(
+                        FoundStep(
+                            self.known.names[sensor], jump.at, jump.size, *ends, jump.probability
+                        )
+                    )
         return sorted(found, key=lambda step: step.at)
 
     @property
@@ -154,26 +189,43 @@ class Survey:
             Step(one.channel, times[one.at], Normal(one.size, _STEP_SD), one.probability)
             for one in self.steps
         )
-        return (*self.faults, *steps)
+        apart = np.array(self.known.names)[self.known.apart].tolist()
+        return (
+            *self.faults,
+            *(Fault(name, times[0], times[-1], "apart") for name in apart),
+            *steps,
+        )
 
     @cached_property
     def offsets(self) -> dict[str, Offsets]:
-        """Each sensor's. An interval holds all of its stretch, under every account not ruled out."""
+        """Each sensor's. An interval holds its whole stretch, under every likely account."""
         account, known, found = self.account, self.known, {}
         voters = ~known.apart & (known.is_reference if known.reference_noise == 0 else True)
-        below, above = frame.doubt(account.drifts[voters], account.doubts)
+        below, above = frame.doubt(
+            account.drifts[voters],
+            signed(account.levels - account.first[:, None])[voters],
+            account.doubts,
+        )
         for sensor, (name, level) in enumerate(self.levels.items()):
             firsts = np.array([0, *(jump.at for jump in account.jumps[sensor])])
             stretch = np.searchsorted(firsts, np.arange(len(level)), "right") - 1
             # Within a drift, the offset at any one time is known to about a cell.
-            sd = np.hypot(self.errors.sds[sensor][stretch], _SPLIT / 2 * account.histories[sensor].drifting)
-            travel = np.abs(np.diff([level + below, level + above])).max(axis=0).cumsum() // _SPLIT
-            starts = np.union1d(firsts, 1 + np.flatnonzero(np.diff(travel, prepend=0)))
+            sd = np.hypot(self.errors.sds[sensor][stretch], account.drift_sds[sensor])
+            passing = account.excursions[sensor]
+            if voters.sum() == 2 and voters[sensor]:  # it may have been either's
+                passing = 2 * passing - account.excursions[voters].sum(axis=0)
+            low = level + below + np.minimum(passing, 0) - _SDS * sd
+            high = level + above + np.maximum(passing, 0) + _SDS * sd
+            starts = _stretches(np.array([level, low, high]), firsts)
             middle = np.add.reduceat(level, starts) / np.diff(starts, append=len(level))
-            lower = np.minimum.reduceat(level + below - _SDS * sd, starts) - middle
-            upper = np.maximum.reduceat(level + above + _SDS * sd, starts) - middle
+            lower = np.minimum.reduceat(low, starts) - middle
+            upper = np.maximum.reduceat(high, starts) - middle
             whole = upper - lower > TAU
-            lower, upper, middle = np.where(whole, -np.pi, lower), np.where(whole, np.pi, upper), signed(middle)
+            lower, upper, middle = (
+                np.where(whole, -np.pi, lower),
+                np.where(whole, np.pi, upper),
+                signed(middle),
+            )
             found[name] = Offsets(starts, middle, middle + lower, middle + upper)
         return found
 

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from circssm_jax.circular.angles import TAU, signed
-from circssm_jax.circular.grids import centres
+from circssm_jax.circular.angles import signed
 from circssm_jax.filtering.hmm import chunks
 from circssm_jax.model.regression import log_speed
 from circssm_jax.model.timeline import Timeline
@@ -27,7 +26,6 @@ from circssm_jax.sensors.stillness import Recent
 from circssm_jax.tuned import WILD_READINGS
 
 _FLOOR = 1e-25  # keeps every hidden state reachable in single precision
-_NEAR_MODE = 2.5  # cells
 
 
 class Beliefs(NamedTuple):
@@ -47,11 +45,13 @@ class Verdicts(NamedTuple):
     frozen: np.ndarray
 
 
-def begin(known: Calibration, placed: np.ndarray) -> Beliefs:
+def begin(known: Calibration, placed: np.ndarray, cells: int) -> Beliefs:
     """Before any reading. The offsets of the sensors that are `placed` start at their levels."""
-    offsets = np.where(placed[:, None], np.arange(known.cells) == 0, 1 / known.cells)
-    angle = np.full(known.cells, 1 / known.cells, np.float32)
-    return Beliefs(angle, hidden_state.first_belief(known.rates, offsets), Recent.blank(len(placed)))
+    offsets = np.where(placed[:, None], np.arange(cells) == 0, 1 / cells)
+    angle = np.full(cells, 1 / cells, np.float32)
+    return Beliefs(
+        angle, hidden_state.first_belief(known.rates, offsets), Recent.blank(len(placed))
+    )
 
 
 def _correlated(spectrum: Array, weights: Array) -> Array:
@@ -59,10 +59,11 @@ def _correlated(spectrum: Array, weights: Array) -> Array:
     return jnp.fft.irfft(spectrum * jnp.conj(jnp.fft.rfft(weights)), weights.shape[-1])
 
 
-def steps(start: tuple[Array, Array], rows: tuple, rates: Rates, tempering: Array, voting: Array) -> Any:
+def steps(
+    start: tuple[Array, Array], rows: tuple, rates: Rates, tempering: Array, voting: Array
+) -> Any:
     """The beliefs after some rows, and the `Verdicts` at each."""
     cells = len(start[0])
-    grid = centres(cells).astype(np.float32)
 
     def step(before: tuple[Array, Array], row: tuple) -> tuple:
         readings, sizes, frozen_odds, still, wander, real = row
@@ -84,13 +85,9 @@ def steps(start: tuple[Array, Array], rows: tuple, rates: Rates, tempering: Arra
         sound = (working * (heard - WILD_READINGS)).sum(axis=1)
         sound /= (working * heard).sum(axis=1) + idle[:, 0]
 
-        belief *= hidden_state.likelihoods(heard, tempering, frozen_odds, still)
+        belief *= jnp.exp(hidden_state.log_likelihoods(heard, tempering, frozen_odds, still))
         belief = belief / belief.sum(axis=(1, 2, 3), keepdims=True) + _FLOOR
-        offsets, health = belief.sum(axis=(1, 2)), belief.sum(axis=(2, 3))
-        mode = offsets.argmax(axis=1) * np.float32(TAU / cells)
-        away = signed(grid - mode[:, None])
-        near = offsets * (jnp.abs(away) < _NEAR_MODE * TAU / cells)
-        offset = signed(mode + (near * away).sum(axis=1) / near.sum(axis=1))
+        offset, health = hidden_state.likeliest_offset(belief)[0], belief.sum(axis=(2, 3))
         after = jax.tree.map(lambda new, old: jnp.where(real, new, old), (angle, belief), before)
         return after, jnp.stack([offset, sound, health[:, ASTRAY], health[:, FROZEN]])
 
@@ -104,12 +101,20 @@ def advance(
     readings = known.readings(timeline)[:, skip:]
     odds, still, recent = stillness.evidence(readings, known.changes, before.recent)
     angles = signed(known.straightened(readings - levels)).astype(np.float32)
-    sizes = on_grid(robust.at_speed(known.noise, log_speed(timeline)[skip:]), known.cells)
-    every = (angles.T, sizes.T, odds.T, still.T, on_grid(known.wander_at(timeline)[skip:], known.cells))
+    sizes = on_grid(robust.at_speed(known.noise, log_speed(timeline)[skip:]), len(before.angle))
+    every = (
+        angles.T,
+        sizes.T,
+        odds.T,
+        still.T,
+        on_grid(known.wander_at(timeline)[skip:], len(before.angle)),
+    )
     given = known.rates, known.tempering.astype(np.float32), ~known.apart
     carry, parts = (before.angle, before.sensors), []
     for rows, count in chunks(readings.shape[1]):
         some = (*(values[rows] for values in every), np.arange(len(rows)) < count)
         carry, verdicts = call(steps, carry, some, *given, precision="float32")
         parts.append(verdicts[:count])
-    return Beliefs(*carry, recent), Verdicts(*np.concatenate(parts).transpose(1, 2, 0).astype(float))
+    return Beliefs(*carry, recent), Verdicts(
+        *np.concatenate(parts).transpose(1, 2, 0).astype(float)
+    )

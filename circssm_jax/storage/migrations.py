@@ -75,10 +75,7 @@ def _from_format_2(kind: str, header: Header, groups: Groups) -> None:
     header["training"] = {name: header[name] for name in fields}
     header["cycles"] = dict(zip(("daily", "yearly", "periods"), header["cycles"], strict=True))
     header["shared_error"] = dict(zip(("tempering", "sd", "drift"), header["sharing"], strict=True))
-    header["repeats"] = {
-        name: dict(zip(("value", "run", "limit", "level"), own, strict=True))
-        for name, own in header["watches"].items()
-    }
+    header["levels"] = {name: level for name, (*_, level) in header["watches"].items()}
     header["features"] = _name_features(header, groups["memory"]) if "memory" in groups else []
     groups["coefficients"] = groups.pop("terms")
 

@@ -16,7 +16,7 @@ def run_forward(
     trained: GridModel, timeline: Timeline, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state at each step of a timeline with no readings, and (channel, step) readings."""
-    inputs, _ = trained.lay(timeline, {}, {})
+    inputs, _ = trained.lay(timeline, {})
     grid, slots = grids.centres(trained.grid.cells), range(len(inputs.channels))
 
     def readings_of(part: FilterInputs, x: np.ndarray) -> np.ndarray:

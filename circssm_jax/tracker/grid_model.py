@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
 from circssm_jax.circular import grids
@@ -35,7 +34,7 @@ _USUAL_CELLS = 360
 
 @dataclass(frozen=True, eq=False)
 class FilterInputs:
-    """Some steps as the filter sees them. Readings have their sensors' levels taken off."""
+    """Some steps as the filter sees them."""
 
     channels: tuple[Observations, ...]
     evolution: Regression
@@ -88,25 +87,22 @@ class GridModel:
     standards: Mapping[str, np.ndarray] = field(default_factory=dict)
     shared: SharedError = field(default_factory=SharedError)
 
-    def observations(
-        self, timeline: Timeline, levels: Mapping[str, Any]
-    ) -> tuple[Observations, ...]:
+    def observations(self, timeline: Timeline) -> tuple[Observations, ...]:
         """Each channel over the timeline."""
         faults = [event for event in self.model.events or () if isinstance(event, Fault)]
         laid, speed = [], log_speed(timeline)
         for slot, channel in enumerate(self.model.readers(timeline.name)):
             width = self.rounding if channel.name == timeline.name else float(channel.rounding)
             one = lay_channel(channel, slot, timeline, width, faults)
-            y = one.y - levels.get(channel.name, 0.0)
-            one = one._replace(regression=interchangeable(one.regression), y=y)
+            one = one._replace(regression=interchangeable(one.regression))
             laid.append(Observations(one, speed))  # type: ignore[arg-type]
         return tuple(laid)
 
     def _without_past(
-        self, timeline: Timeline, levels: Mapping[str, Any], skip: int
+        self, timeline: Timeline, skip: int
     ) -> tuple[tuple[Observations, ...], Regression, dict[str, np.ndarray]]:
         rows = slice(skip, None)
-        channels = tuple(one.take(rows) for one in self.observations(timeline, levels))
+        channels = tuple(one.take(rows) for one in self.observations(timeline))
         evolution = take(interchangeable(lay_regression(self.model.evolution, timeline)), rows)
         phases = cycles.phases_of(self.cycles, timeline, self.timezone)
         return channels, evolution, {name: phase[rows] for name, phase in phases.items()}
@@ -118,11 +114,9 @@ class GridModel:
         turn = float(self.standards["usual_turn"][0])
         return memory.remember(before, self.features, angles, speed, phases, turn)
 
-    def lay(
-        self, timeline: Timeline, levels: Mapping[str, Any], before: Memory, skip: int = 0
-    ) -> tuple[FilterInputs, Memory]:
+    def lay(self, timeline: Timeline, before: Memory, skip: int = 0) -> tuple[FilterInputs, Memory]:
         """The timeline without its first `skip` steps, which `before` has seen; and the memory."""
-        channels, evolution, phases = self._without_past(timeline, levels, skip)
+        channels, evolution, phases = self._without_past(timeline, skip)
         if self.model.habits is None:
             return FilterInputs(channels, evolution, None, None), {}
         past, after = self.remember(before, consensus(channels), timeline.speed[skip:], phases)
@@ -131,7 +125,7 @@ class GridModel:
 
     def lay_ahead(self, timeline: Timeline, before: Memory) -> FilterInputs:
         """The steps after a timeline's first, at which nothing is read."""
-        channels, evolution, phases = self._without_past(timeline, {}, 1)
+        channels, evolution, phases = self._without_past(timeline, 1)
         if self.model.habits is None:
             return FilterInputs(channels, evolution, None, None)
         steps = np.arange(len(timeline))
@@ -222,7 +216,3 @@ class GridModel:
                 for rows, count in hmm.chunks(len(waves))
             ]
         )
-
-    def member(self, index: int) -> Weights | None:
-        """The networks, with one of them in the place of all."""
-        return jax.tree.map(lambda every: every[[index] * len(every)], self.members)

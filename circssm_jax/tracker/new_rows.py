@@ -7,10 +7,23 @@ import numpy as np
 
 from circssm_jax.circular.summaries import distance
 from circssm_jax.data.series import Series
+from circssm_jax.data.signals import Signal
 from circssm_jax.data.times import zones
 from circssm_jax.errors import InputError, warn
 
 _SAME = 1e-6  # files are written again with other digits
+
+
+def _by_name(later: Series, known: Series) -> Series:
+    """`later` led by the same sensor as `known`. In a long table any of them may be silent."""
+    signals, silent = later.signals, Signal("angle", np.full(len(later), np.nan))
+    if "by" in later.reading and signals.keys() & known.signals.keys():
+        signals = {
+            name: silent for name, one in known.signals.items() if one.kind == "angle"
+        } | signals
+    if later.name == known.name or known.name not in signals or not known.has_angles:
+        return replace(later, others={n: one for n, one in signals.items() if n != later.name})
+    return replace(later, angles=signals.pop(known.name).values, name=known.name, others=signals)
 
 
 def _like(
@@ -24,6 +37,7 @@ def _like(
         later = later.dated(known.timezone)
     elif later.times is not None and later.times.dtype.kind == "M":
         raise InputError("the tracker's times are plain numbers, and the later rows have dates")
+    later = _by_name(later, known)
     lacking = [name for name in channels if name not in later.others and name in known.others]
     lacking += [name for name in covariates if name not in later.covariates]
     if lacking or later.has_angles != known.has_angles:

@@ -9,14 +9,15 @@ import numpy as np
 from circssm_jax.circular import grids
 from circssm_jax.circular.angles import wrap
 from circssm_jax.filtering import hmm
+from circssm_jax.habits.memory import steps_since
 from circssm_jax.model.scales import NOISE
 from circssm_jax.sensors.choosing import EXACT
-from circssm_jax.tracker import filling
 from circssm_jax.tracker.grid_model import FilterInputs, GridModel
 from circssm_jax.tracker.shared_error import blurred
 
 _LEAST_CELLS = 360
 _ROWS_AT_ONCE = 4096
+_NEVER = 10**9
 
 
 def exact_states(inputs: FilterInputs) -> np.ndarray:
@@ -50,9 +51,8 @@ class Smoothed:
     @cached_property
     def _shared_variance(self) -> np.ndarray:
         anchored = self.inputs.anchored
-        place, far = np.arange(len(anchored)), 1e9
-        behind = place - np.maximum.accumulate(np.where(anchored, place, -far))
-        before = np.minimum.accumulate(np.where(anchored, place, far)[::-1])[::-1] - place
+        behind = steps_since(anchored, _NEVER)[1:] * 1.0
+        before = steps_since(anchored[::-1], _NEVER)[:0:-1] * 1.0
         # Between two readings the error is a Brownian bridge.
         return self.trained.shared.variance(behind * before / np.maximum(behind + before, 1))
 
@@ -63,7 +63,6 @@ class Smoothed:
         density = np.empty((count, cells), np.float32)
         if slot is not None:
             emission, level = self.trained.emission(self.inputs, slot), self.levels.get(slot, 0)
-            powers = filling.powers(emission, self.inputs, self.probabilities, slot, cells)
         for first in range(0, count, _ROWS_AT_ONCE):
             rows = np.arange(first, min(first + _ROWS_AT_ONCE, count))
             states = blurred(self.probabilities[rows], self._shared_variance[rows])
@@ -72,7 +71,7 @@ class Smoothed:
             else:
                 own = emission.take(rows)
                 exact = own.reading_density(states, cells, (level + np.zeros(count))[rows])
-                density[rows] = filling.raised(own.rounded(exact), powers[rows])
+                density[rows] = own.rounded(exact)
         for row in np.flatnonzero(np.isfinite(self.exact) & (slot is None)):
             density[row] = grids.histogram(self.exact[[row]], cells=cells)
         return density
