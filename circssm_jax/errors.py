@@ -1,10 +1,11 @@
 """What the package raises and warns with, and the checks on plain settings."""
 
+import contextlib
 import math
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from numbers import Integral, Real
 from typing import Any
 
@@ -70,3 +71,35 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     """Raise `InputError` unless `value` is among `choices`."""
     if value not in tuple(choices):
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+class NoRowsError(InputError):
+    """A source with no rows of data."""
+
+
+class Survivors(dict):
+    """The results of many stations by name, without those in `failed`, which holds the reasons."""
+
+    def __init__(self, what: str = "series") -> None:
+        super().__init__()
+        self._what, self._errors = what, dict[Any, Exception]()
+
+    @property
+    def failed(self) -> dict[Any, str]:
+        """Why each station that is missing could not be done."""
+        return {name: str(error) for name, error in self._errors.items()}
+
+    @contextlib.contextmanager
+    def attempt(self, name: Any) -> Iterator[None]:
+        """Note an error of this station's own, and go on."""
+        try:
+            yield
+        except (InputError, NumericalError) as error:
+            self._errors[name] = error
+
+    def report(self) -> None:
+        """Warn of each failure; but if nothing at all was done, raise the first."""
+        for name, error in self._errors.items():
+            if not self:
+                raise type(error)(f"{self._what} {name!r}: {error}") from error
+            warn(f"{self._what} {name!r} is left out: {error}")

@@ -29,3 +29,6 @@ STACK_BYTES = 2_000_000_000
 
 CACHE_BYTES = 500_000_000
 """Most disk space for compiled programs."""
+
+TRAINED_HORIZON = 1000
+"""The furthest lead that a tracker may be trained for."""

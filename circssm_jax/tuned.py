@@ -85,6 +85,7 @@ LEARNING_RATES = {
     "channels": 0.02,
     "evolution": 0.01,
     "habits": 0.01,
+    "outlook": 0.005,
     "equation": 0.05,
     "curve": 0.04,
 }
@@ -93,11 +94,78 @@ LEARNING_RATES = {
 STILL_MOVING = 0.5
 """The share of its steps' length that a drifting coefficient covers. At rest it covers little."""
 
+# The outlook. "By outlook score" is as "by score", on the records with inputs too, out to 48 steps.
+
+HORIZON = 48
+"""The furthest lead that is trained unless another is asked for: two days of hours."""
+
+LEAST_OUTLOOK_READINGS = 140
+"""Before the cut. With fewer, a held-out block is shorter than half a day."""
+
+FILTERED_LEADS = 8
+"""Up to this lead the filter's own forecast is in the pool.
+
+Its share has fallen to little by then.
+"""
+
+FADING = 2.0
+"""Beyond the horizon, what an origin knew fades by so many e-folds in each horizon.
+
+By judgement.
+"""
+
+PATIENCE = 3
+"""For how many steps a missing input's last value stands. Set by judgement, like the next three."""
+
+FASTEST_FLOW, LEAST_INPUT_VALUES, MOST_INPUTS = 5.0, 30, 40
+"""In usual speeds; the fewest values from which an input is learned; and the most that are used."""
+
+LEAST_BEARING = 4.5
+"""The t statistic that an input must reach. Noise passes it about once in twenty-five times."""
+
+RAYLEIGH, TIDAL_LINE, TIDAL_HOURS = 0.6, 15.0, 120.0
+"""Two lines are told apart if they part by so many turns over the record; shrinkage allows less
+than Rayleigh's 1. A record is tidal if a lunar line has so many times the power beside it, and
+lasts so long that the sun's lines cannot pass for it. Noise reaches 4."""
+
+YEARS_FOR_SEASONS = 1.9
+"""With fewer years, a yearly term would only recall that year's weather."""
+
+RIDGES, CORRECTION_RIDGE = (0.001, 0.01, 0.05, 0.25, 1.0, 5.0, 50.0), 10.0
+"""Those that cross-validation may choose for the linear model; and that of a guide's few terms."""
+
+OUTLOOK_WIDTH, OUTLOOK_JITTER = 96, 0.5
+"""Units in each of two layers, and the sd of noise on an origin's columns. By outlook score."""
+
+OUTLOOK_DECAYS = 8000.0, 50_000.0
+"""Over the number of readings. Held-out blocks choose between these. By outlook score."""
+
+OUTLOOK_ITERATIONS, CASES_A_READING = (10, 150, 2000), 4
+"""Times the root of the readings, at least, and at most; and the random cases that are made."""
+
+LEAD_POWER = 0.25
+"""Leads are drawn evenly in this power of theirs, as the early ones have most to learn."""
+
+HIDDEN_OWN, HIDDEN_INPUTS = (0.08, 0.04), (0.08, 0.1, 0.05)
+"""The shares of cases that lose their last readings, or all the past; and of those that lose one
+kind of input, some inputs, or all. Set by judgement: enough to learn to fall back."""
+
+VALIDATION_SHARE, VALIDATION_BLOCK = 0.2, 200
+"""The share of the early lesson that is held out, in blocks of about so many steps."""
+
+POOL_PRIOR, EARLY_VOTES = (2.0, 6.0, 1.5, 0.05), 0.3
+"""Cases granted to the filter, the networks, the linear model and the uniform before any is seen;
+and the early networks' vote beside those that learned all rows. By outlook score."""
+
 # Checking it.
 
 HELD_OUT_SHARE, HELD_OUT_READINGS = 0.12, (20, 1500)
 """The last readings, which one network does not see; and their least and greatest number. Set by
 judgement: enough to score on, and little for that network to lose."""
+
+RECENT_ROWS, RECENT_EVERY = 500, 168
+"""A tracker scores so many of its latest rows, each time it has taken so many more: three weeks of
+hours, once a week. Set by judgement."""
 
 # Sensors. "On trials" means by trouble planted in a mast's and a farm's records, with other seeds
 # than those of the manual's figures.

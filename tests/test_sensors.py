@@ -244,9 +244,20 @@ def test_nothing_after_the_cut_reaches_the_model_that_is_scored():
     twins = []
     for own in (frame, other):
         whole, early = lessons.of(cs.Model.station(), vanes(own))
-        blind = stages.train(whole, early, False, np.random.default_rng(0), lambda _: None).blind
+        blind = stages.train(
+            whole, early, 12, False, np.random.default_rng(0), lambda _: None
+        ).blind
         seen = early.monitor.through(early.monitor.begin(), whole.timeline, 0)[0].timeline
-        twins.append((blind.members, blind.coefficients, blind.standards, seen.angles[:1330]))
+        twins.append(
+            (
+                blind.members,
+                blind.coefficients,
+                blind.standards,
+                blind.outlook.networks,
+                blind.outlook.shares,
+                seen.angles[:1330],
+            )
+        )
     jax.tree.map(np.testing.assert_array_equal, *twins)
 
 
@@ -265,7 +276,7 @@ def dense_step(rates, cells):
 def test_one_sensor_is_smoothed_exactly():
     cells, rates, rng = 12, hidden_state.rates(40.0), np.random.default_rng(0)
     residuals = np.r_[rng.normal(0, 0.3, 6), rng.normal(2, 0.3, 6)]
-    seen = one_sensor.Evidence(residuals, *np.full((3, 12), [[0.3], [1], [0.5]]), np.zeros(12))
+    seen = one_sensor.Testimony(residuals, *np.full((3, 12), [[0.3], [1], [0.5]]), np.zeros(12))
     history = one_sensor.smooth(seen, rates, 1.0, cells, 1)
     fit = np.asarray(angle_walk.reading_fit(residuals, np.full(12, 0.3), cells))
     read = np.stack([fit, 0 * fit + 1, 0 * fit + 0.5], 1).repeat(3, 1).reshape(12, -1)

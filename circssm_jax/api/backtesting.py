@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from circssm_jax import limits
+from circssm_jax import limits, tuned
 from circssm_jax.api import training
 from circssm_jax.api.planning import check_memory, make_plan, prepare_model
 from circssm_jax.api.progress import progress_bar
@@ -12,7 +12,7 @@ from circssm_jax.api.trained import Tracker
 from circssm_jax.data.series import Series, as_series, with_calendar
 from circssm_jax.errors import InputError, one_of, whole_number
 from circssm_jax.evaluation.rolling import Backtest, choose_origins, run_backtest
-from circssm_jax.evaluation.tracked import score_filter
+from circssm_jax.evaluation.tracked import Replay
 from circssm_jax.model.problem import pose
 from circssm_jax.model.specification import Model, as_model
 from circssm_jax.model.timeline import lay_out
@@ -37,7 +37,7 @@ def backtest(
     times: Any = None,
     covariates: Any = None,
 ) -> Backtest:
-    """Score forecasts from rolling origins against four baselines.
+    """Score forecasts from rolling origins against the usual methods.
 
     Args:
         series, model, units, times, covariates, seed, progress: as in `fit`. Covariates are taken
@@ -93,18 +93,18 @@ def _of_tracker(
         whole = lay_out(series, as_model(model), most=limits.TRACKER_STEPS)
         steps = 2 * len(whole) // 3 if steps is None else whole_number("train", steps)
         rows = int(np.searchsorted(whole.rows, steps))
-        tracker = training.train(series[:rows], model, seed=seed, progress=progress)
-        series = series if series.times is not None else series[rows:]
-    later, cut = tracker._updated(series), len(tracker.timeline)
-    origins = choose_origins(later.timeline, cut, horizon, count)
-    with progress_bar(progress, "backtesting") as show, one_blas_thread():
-        return score_filter(
-            later._trained,
-            later._monitor,
-            later.series,
-            later.timeline,
-            cut,
-            origins,
-            horizon,
-            report=show,
+        tracker = training.train(
+            series[:rows],
+            model,
+            seed=seed,
+            progress=progress,
+            horizon=int(np.clip(horizon, tuned.HORIZON, limits.TRAINED_HORIZON)),
         )
+        series = series if series.times is not None else series[rows:]
+    later, cut = tracker._revised(series, strict=True)[0], len(tracker.timeline)
+    timeline, first = later.timeline, tracker.timeline.rows[tracker._state.now.rows - 1] + 1
+    cut = first + int(np.append(np.isfinite(timeline.angles[first:cut]), True).argmax())
+    origins = choose_origins(timeline, cut, horizon, count)
+    replay = Replay(later._trained, later._monitor, later.series, timeline, origins)
+    with progress_bar(progress, "backtesting") as show, one_blas_thread():
+        return replay.score(cut, np.arange(1, horizon + 1), report=show)

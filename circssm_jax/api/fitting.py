@@ -18,7 +18,7 @@ from circssm_jax.api.planning import (
     prepare_model,
 )
 from circssm_jax.data.series import Series, as_series
-from circssm_jax.errors import InputError, warn
+from circssm_jax.errors import InputError, Survivors, warn
 from circssm_jax.model.problem import Problem, pad, rounding_width
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
@@ -110,33 +110,38 @@ def fit_many(
     Returns a dict of `Fit` for a dict and a list for a list. `settings` are `fit`'s `chains`,
     `warmup`, `draws`, `thin`, `seed`, `max_sweeps`, `precision`, `groups`, `device` and
     `parallel_in_time`. Each series stops by its own diagnostics. Series are padded to a few common
-    lengths, which share compiled code.
+    lengths, which share compiled code. One that cannot be fitted is left out as in `train_many`.
     """
     named = dict(series) if isinstance(series, Mapping) else dict(enumerate(series))
     if not named:
         raise InputError("there are no series to fit")
-    posed = []
+    possible = Survivors()
     for name, values in named.items():
-        try:
-            posed.append(_pose(as_series(values, units), model, "auto", None))
+        with possible.attempt(name):
+            own_posed = _pose(as_series(values, units), model, "auto", None)
             if settings.get("precision") == "float32":
-                check_precision(problem_in(posed[-1].target), "auto", "use 'float64'")
-        except InputError as error:
-            raise InputError(f"series {name!r}: {error}") from error
+                check_precision(problem_in(own_posed.target), "auto", "use 'float64'")
+            possible[name] = own_posed
+    possible.report()
+    posed, places = (
+        [*possible.values()],
+        [place for place, name in enumerate(named) if name in possible],
+    )
     longest_first = np.argsort([-len(one.timeline) for one in posed], kind="stable").tolist()
     plan, devices = place(problem_in(posed[longest_first[0]].target), len(posed), **settings)
     begun, common = {}, 0
     for index in longest_first:
         if not 0 < common <= len(posed[index].timeline) * _PADDING_RATIO:
             common = padded_length(len(posed[index].timeline))
-        own = plan._replace(seed=derived_seed(plan.seed, Stream.SERIES, index))
+        own = plan._replace(seed=derived_seed(plan.seed, Stream.SERIES, places[index]))
         begun[index] = _begin(posed[index], own, common)
     check_memory(plan, [one.run.problem for one in begun.values()])
     with hardware.using(devices):
-        fits = dict(zip(named, drive([begun[i] for i in sorted(begun)], progress), strict=True))
-    for name, done in fits.items():
+        fits = drive([begun[i] for i in sorted(begun)], progress)
+    possible.update(zip([*possible], fits, strict=True))
+    for name, done in possible.items():
         warn_if_doubtful(done, f"series {name!r}: ")
-    return fits if isinstance(series, Mapping) else list(fits.values())
+    return possible if isinstance(series, Mapping) else [*map(possible.get, named)]
 
 
 class _Posed(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from circssm_jax import limits
 from circssm_jax.data.series import Series
-from circssm_jax.errors import InputError, one_of, whole_number
+from circssm_jax.errors import InputError, one_of, warn, whole_number
 from circssm_jax.kernels.sweep import jumps
 from circssm_jax.model.problem import Problem
 from circssm_jax.model.scales import NOISE
@@ -42,6 +42,8 @@ def prepare_model(series: Series, model: Model | None) -> tuple[Series, Model, T
             "its usual directions): use train, or Model.tracking() with periods"
         )
     series = series.dated_for(whole.step)
+    if series.inputs:
+        warn(f"fit does not use {', '.join(map(repr, series.inputs))}: other inputs are for train")
     timeline = lay_out(series, whole)
     return *complete(whole, series, timeline)[:2], timeline
 

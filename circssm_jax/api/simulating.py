@@ -111,7 +111,7 @@ def _with_readings(blank: Series, model: Model, readings: Sequence[np.ndarray]) 
 def _from_tracker(
     tracker: Tracker, length: int, seed: int, times: Any, covariates: Any
 ) -> Simulation:
-    trained, own, like = tracker._trained, tracker.series, tracker.timeline
+    trained, own, like = tracker._trained, tracker.series, tracker._state.now.last_step
     if times is None and own.times is not None:
         times = own.times[0] + np.arange(length) * like.step
     blank = _blank(trained.model, length, own.name, times, covariates)

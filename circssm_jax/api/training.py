@@ -2,27 +2,33 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from circssm_jax import limits, tuned
 from circssm_jax.api.progress import progress_bar
 from circssm_jax.api.trained import Tracker
 from circssm_jax.data.series import Series, as_series, with_calendar
-from circssm_jax.errors import ConvergenceWarning, InputError, one_of, warn, whole_number
-from circssm_jax.evaluation.tracked import held_out_figures
+from circssm_jax.errors import ConvergenceWarning, InputError, Survivors, one_of, warn, whole_number
+from circssm_jax.evaluation import self_checks
 from circssm_jax.filtering.passes import Grid
 from circssm_jax.learning import lessons, stages
 from circssm_jax.model.priors import Habits
 from circssm_jax.model.specification import Model, as_model
+from circssm_jax.model.timeline import Timeline
 from circssm_jax.results import findings
 from circssm_jax.results.tables import time_column
-from circssm_jax.results.training_record import Training
+from circssm_jax.results.training_record import Training, clearly_behind
 from circssm_jax.running import hardware
 from circssm_jax.running.batch import one_blas_thread
 from circssm_jax.running.seeds import Stream, derived_seed, seed_key
 from circssm_jax.tracker import online
+from circssm_jax.tracker.grid_model import GridModel
+from circssm_jax.tracker.online import FilterState
+
+_READINGS_FOR_INPUTS = 170  # the fewest that leave some to hold out
 
 
 def _trainable(model: Model | None, periods: Any) -> Model:
@@ -65,52 +71,86 @@ class Settings(NamedTuple):
     units: Any = None
     device: Any = None
     parallel_in_time: bool | None = None
+    horizon: int = tuned.HORIZON
 
     @classmethod
     def checked(cls, model: Model | None, given: Mapping[str, Any]) -> "Settings":
         """A user's settings."""
         settings = cls(model, **given)
         one_of("parallel_in_time", settings.parallel_in_time, (None, True, False))
-        return settings._replace(seed=whole_number("seed", settings.seed, least=0))
+        seed, horizon = whole_number("seed", settings.seed, least=0), settings.horizon
+        return settings._replace(
+            seed=seed, horizon=whole_number("horizon", horizon, most=limits.TRAINED_HORIZON)
+        )
 
     def devices(self) -> tuple[Any, ...]:
         """Those that were named, or this process's CPU."""
         return hardware.local() if self.device is None else hardware.find(self.device)
 
 
-def _train(series: Series, settings: Settings, report: Callable[[float], Any]) -> Tracker:
+def _unused(timeline: Timeline, trained: GridModel, say: Callable[[str], None]) -> list[str]:
+    """The inputs that were screened out. If none could be used at all, that is a warning."""
+    if trained.outlook:
+        return [
+            name
+            for name in timeline.inputs
+            if name not in {one.name for one in trained.outlook.setting.sources}
+        ]
+    if timeline.inputs:
+        reason = (
+            f"it takes about {_READINGS_FOR_INPUTS} readings of an angle"
+            if trained.model.habits
+            else "only Model.station() reads inputs that no equation names"
+        )
+        say(f"{', '.join(map(repr, timeline.inputs))} cannot be used, as {reason}")
+    return []
+
+
+def _train(
+    series: Series,
+    settings: Settings,
+    report: Callable[[float], Any],
+    say: Callable[[str], None] = warn,
+) -> Tracker:
     given, platform = _trainable(settings.model, settings.periods), hardware.devices()[0].platform
     series = with_calendar(series).dated_for(given.step)
     rng = np.random.default_rng(seed_key(settings.seed, Stream.TRAINING))
     parallel = platform != "cpu" if settings.parallel_in_time is None else settings.parallel_in_time
     with one_blas_thread():
-        whole, early = lessons.of(given, series)
-        learned = stages.train(whole, early, parallel, rng, report)
-        state = online.begin(learned.trained, whole.monitor, whole.series, whole.timeline)
-        held_out = held_out_figures(learned.blind, early, whole.timeline)
+        whole, early = lessons.of(given, series, say)
+        learned = stages.train(whole, early, settings.horizon, parallel, rng, report)
+        # Updates are a few steps at a time on the CPU, where one after another is quickest.
+        trained = dataclasses.replace(learned.trained, grid=Grid(learned.trained.grid.cells))
+        parts, like = (whole.series,), whole.timeline.part(0, 1)
+        checkpoints, figures = hardware.on_cores(
+            lambda job: job(),
+            (
+                lambda: online.run(learned.trained, whole.monitor, parts, (), 0, like),
+                lambda: self_checks.held_out(learned.blind, early, whole.timeline),
+            ),
+        )
     times, survey = time_column(whole.timeline.stamps, series.timezone), whole.survey
     training = Training(
         rows=len(series),
         iterations=learned.iterations,
         converged=learned.converged,
-        held_out=held_out,
         searched=given.events is None,
         seed=settings.seed,
         device=platform,
         reading={},
+        unused=_unused(whole.timeline, trained, say),
+        **figures,
         findings=findings.of_survey(survey, times, series.units) if survey else [],
     )
-    # Updates are a few steps at a time on the CPU, where one after another is quickest.
-    trained = dataclasses.replace(learned.trained, grid=Grid(learned.trained.grid.cells))
-    tracker = Tracker(trained, training, state, whole.monitor)
+    tracker = Tracker(trained, training, FilterState(parts, checkpoints), whole.monitor)
     if survey and not survey.known.lone:
         vars(tracker)["_survey"] = survey  # what the cached property would find
     return tracker
 
 
 def warn_if_doubtful(tracker: Tracker, label: str = "") -> None:
-    """Warn, at the user's line, of an optimiser that had not converged, or of a failed sensor."""
-    if not tracker.converged:
+    """Warn, at the user's line, of training that went badly, or of a failed sensor."""
+    if not tracker.converged or clearly_behind(tracker.training.held_out):
         warn(f"{label}{tracker.verdict()}", ConvergenceWarning)
     for line in tracker._troubles:
         warn(label + line)
@@ -133,6 +173,7 @@ def train(
 
     Keyword Args:
         seed, progress, units: as in `fit`.
+        horizon: the furthest lead that is trained, if the series is six times as long.
         periods: cycles in steps beside the day and the year, such as a tide's. None searches.
         device: as in `fit`. None is the CPU, as one station's batches are too small for more.
         parallel_in_time: whether the filter's pass takes its parallel form; by default, only on
@@ -146,38 +187,55 @@ def train(
     return tracker
 
 
+def _train_aside(series: Any, settings: Settings, device: int) -> tuple[Tracker, list[str]]:
+    """A tracker and its warnings, on any thread or machine."""
+    devices, said = settings.devices(), list[str]()
+    if settings.device is None and hardware.accelerator() and device >= hardware.cores():
+        devices += hardware.find(hardware.accelerator())
+    with hardware.using((devices[device % len(devices)],)):
+        return _train(
+            as_series(series, settings.units), settings, lambda _: None, said.append
+        ), said
+
+
 def train_many(
-    series: Mapping[Any, Any] | Sequence[Any], model: Model | None = None, **settings: Any
+    series: Mapping[Any, Any] | Sequence[Any],
+    model: Model | None = None,
+    *,
+    executor: Executor | None = None,
+    **settings: Any,
 ) -> Any:
-    """`train` for each of many stations, spread over this machine's cores and devices.
+    """`train` for each of many stations, over this machine's cores and devices or by an `executor`.
 
     Returns a dict of `Tracker` for a dict and a list for a list. `settings` are those of `train`.
+    A station that cannot be trained gives a warning; it is left out of the dict, whose `failed`
+    holds the reason, or is None in the list.
     """
     named = dict(series) if isinstance(series, Mapping) else dict(enumerate(series))
     if not named:
         raise InputError("there are no series to train on")
-    shared = Settings.checked(model, settings)
-    devices = shared.devices()
-    if shared.device is None and hardware.accelerator() and len(named) > hardware.cores():
-        devices += hardware.find(hardware.accelerator())
-
-    def one(index: int, name: Any) -> Tracker:
-        try:
-            with hardware.using((devices[index % len(devices)],)):
-                own = shared._replace(seed=derived_seed(shared.seed, Stream.SERIES, index))
-                return _train(as_series(named[name], own.units), own, lambda _: None)
-        except InputError as error:
-            raise InputError(f"series {name!r}: {error}") from error
-
-    pool, trackers = ThreadPoolExecutor(max(hardware.cores(), len(devices))), {}
+    shared, trackers = Settings.checked(model, settings), Survivors()
+    pool = executor or ThreadPoolExecutor(max(hardware.cores(), len(shared.devices())))
+    seeds = (derived_seed(shared.seed, Stream.SERIES, index) for index in range(len(named)))
+    each = zip(named.values(), seeds, strict=True)
+    jobs = [
+        pool.submit(_train_aside, one, shared._replace(seed=seed), index)
+        for index, (one, seed) in enumerate(each)
+    ]
     try:
-        jobs = [pool.submit(one, *pair) for pair in enumerate(named)]
         with progress_bar(shared.progress, "training") as show:
-            for name, job in zip(named, jobs, strict=True):
-                trackers[name] = job.result()
-                show(len(trackers) / len(named))
+            for done, (name, job) in enumerate(zip(named, jobs, strict=True), 1):
+                with trackers.attempt(name):
+                    trackers[name], said = job.result()
+                    for line in said:
+                        warn(f"series {name!r}: {line}")
+                show(done / len(named))
     finally:
-        pool.shutdown(cancel_futures=True)
+        for job in jobs:
+            job.cancel()
+        if executor is None:
+            pool.shutdown()
+    trackers.report()
     for name, tracker in trackers.items():
         warn_if_doubtful(tracker, f"series {name!r}: ")
-    return trackers if isinstance(series, Mapping) else list(trackers.values())
+    return trackers if isinstance(series, Mapping) else [*map(trackers.get, named)]

@@ -148,7 +148,34 @@ def at(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, cell_of(angles, values.shape[-1])[..., None], -1)[..., 0]
 
 
-def crps(density: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """The continuous ranked probability score with arc length as the distance."""
-    arcs = expected_distance(density)
+def crps(density: np.ndarray, angles: np.ndarray, arcs: np.ndarray | None = None) -> np.ndarray:
+    """The continuous ranked probability score by arc length. `arcs` is its `expected_distance`."""
+    arcs = expected_distance(density) if arcs is None else arcs
     return at(arcs, angles) - 0.5 * (arcs * density).mean(axis=-1) * TAU
+
+
+def transported(draws: np.ndarray, density: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(draw, step) angles, moved as little as keeps their order so that each step has its density."""
+    count, cells = len(draws), density.shape[1]
+    edges, shifts = (
+        (np.arange(cells + 1) - 0.5) * (TAU / cells),
+        np.arange(0, count, count // 50 + 1),
+    )
+    moved, some = np.empty_like(draws), np.arange(0, count, count // 100 + 1)
+    for step, own in enumerate(density):
+        below, order = np.append(0, np.cumsum(own)), np.argsort(wrap(draws[:, step]))
+        wanted = np.interp((np.arange(count) + rng.random(count)) / count * below[-1], below, edges)
+        costs = distance(wanted[(some + shifts[:, None]) % count], draws[order[some], step]) ** 2
+        moved[order, step] = np.roll(wanted, -shifts[costs.sum(axis=1).argmin()])
+    return wrap(moved)
+
+
+def mass(density: np.ndarray, start: float, width: float) -> np.ndarray:
+    """Each row's probability of the arc that runs upward from `start`."""
+    cells = density.shape[-1]
+    lower = (np.arange(cells) - 0.5 - start * (cells / TAU)) % cells
+    inside = sum(
+        (np.minimum(low + 1, width * (cells / TAU)) - np.maximum(low, 0)).clip(0)
+        for low in (lower, lower - cells)
+    )
+    return (density * inside).sum(axis=-1) / density.sum(axis=-1)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import circssm_jax as cs
-from circssm_jax.cli import flags
+from circssm_jax.cli import console, flags
 from circssm_jax.model.presets import SIGMAS
 
 _PREVIEW = 8
@@ -15,7 +15,7 @@ _PREVIEW = 8
 @click.command()
 @flags.data
 @click.option("--group", help="Read one series for each value in this column.")
-def inspect(group: str | None, **given: Any) -> None:
+def inspect(group: str | None, **given: Any) -> int:
     """Show how FILE is read, without fitting."""
     path, reading = flags.reading_of(given)
     groups = (
@@ -24,7 +24,8 @@ def inspect(group: str | None, **given: Any) -> None:
     for label, series in groups.items():
         first = series.units.from_radians(series.angles[:_PREVIEW])
         heading = f"group:   {label}\n" if group else ""
-        click.echo(f"{heading}{series}\nfirst:   {', '.join(f'{value:.6g}' for value in first)}")
+        console.show(f"{heading}{series}\nfirst:   {', '.join(f'{value:.6g}' for value in first)}")
+    return console.status(groups)
 
 
 @click.command()
@@ -56,7 +57,7 @@ def loo(out: Path | None, exact: bool, **given: Any) -> None:
         write_csv(result.summary(), out / "loo.csv")
         for of in "yx":
             save(cs.plots.loo(result, of), out / f"loo_{of}.png")
-    click.echo(result)
+    console.show(result)
 
 
 @click.command()
@@ -89,16 +90,11 @@ def backtest(out: Path | None, **given: Any) -> None:
     settings = {name: given[name] for name in names if given[name] is not None}
     if settings.get("origins", "").isdecimal():
         settings["origins"] = int(settings["origins"])
-    chosen = (
-        given["model"]
-        or any(given[sigma] is not None for sigma in SIGMAS)
-        or given["covariates"]
-        or given["circular_covariates"]
-    )
+    chosen = given["model"] or any(given[sigma] is not None for sigma in SIGMAS)
     model = flags.model_of(given) if chosen or given["engine"] == "fit" else flags.station_of(given)
     result = cs.backtest(flags.series_of(given), model, engine=given["engine"], **settings)
     if out:
         write_csv(result.table, out / "backtest.csv")
         write_csv(result.summary(), out / "backtest_summary.csv")
         save(cs.plots.calibration(result), out / "calibration.png")
-    click.echo(result)
+    console.show(result)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import circssm_jax as cs
-from circssm_jax.cli import flags
+from circssm_jax.cli import console, flags
 
 
 @click.command()
@@ -22,4 +22,4 @@ def clean(out: Path, overwrite: bool, **given: Any) -> None:
     outputs.prepare_to_draw()
     result = cs.clean(series, cs.Model.station(step=given["step"]))
     outputs.write_cleaning(result, out)
-    click.echo(f"{result}\n\nResults are in {out}")
+    console.show(f"{result}\n\nResults are in {out}")

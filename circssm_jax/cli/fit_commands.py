@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import circssm_jax as cs
-from circssm_jax.cli import flags
+from circssm_jax.cli import console, flags
 from circssm_jax.errors import InputError
 
 
@@ -17,9 +17,10 @@ from circssm_jax.errors import InputError
 @flags.sampling
 @flags.horizon
 @flags.future
+@flags.sector
 @flags.output(required=True)
 @click.option("--resume", is_flag=True, help="Finish the run in --out, or extend a finished one.")
-def fit(out: Path, horizon: int, **given: Any) -> None:
+def fit(out: Path, horizon: int, **given: Any) -> int:
     """Fit FILE, and write the hidden states, a forecast and plots."""
     from circssm_jax.cli import outputs
     from circssm_jax.results.forecast import check_horizon
@@ -27,10 +28,9 @@ def fit(out: Path, horizon: int, **given: Any) -> None:
     model, settings = flags.model_of(given), {name: given[name] for name in flags.SAMPLING}
     check_horizon(horizon, max(given["chains"] or 4, 1) * (given["draws"] or 1500))
     if given["group"]:
-        _fit_groups(model, settings, out, horizon, given)
-        return
+        return _fit_groups(model, settings, out, horizon, given)
     series = flags.series_of(given)
-    future = outputs.future_covariates(model, given["future"], horizon)
+    future = outputs.future_of(model, series, given["future"], horizon)
     checkpoint, replace = out / outputs.CHECKPOINT, given["overwrite"] or given["resume"]
     outputs.claim(out, (checkpoint.name, *outputs.FIT_FILES), replace, "--resume or --overwrite")
     earlier = next((path for path in (checkpoint, out / "fit.nc") if path.exists()), None)
@@ -42,11 +42,12 @@ def fit(out: Path, horizon: int, **given: Any) -> None:
         checkpoint.unlink(missing_ok=True)
         outputs.prepare_to_draw()
         fitted = cs.fit(series, model, given["method"], checkpoint=checkpoint, **settings)
-    click.echo(outputs.write_results(fitted, out, horizon, future))
-    click.echo(f"\nResults are in {out}")
+    console.show(outputs.write_results(fitted, out, horizon, future, given["sector"]))
+    console.show(f"\nResults are in {out}")
     if not fitted.finished:
         raise click.Abort
     checkpoint.unlink(missing_ok=True)
+    return 0
 
 
 def _resume(path: Path, checkpoint: Path, series: "cs.Series", model: "cs.Model") -> "cs.Fit":
@@ -66,7 +67,7 @@ def _resume(path: Path, checkpoint: Path, series: "cs.Series", model: "cs.Model"
 
 def _fit_groups(
     model: "cs.Model", settings: dict[str, Any], out: Path, horizon: int, given: dict[str, Any]
-) -> None:
+) -> int:
     from circssm_jax.cli import outputs
 
     if given["resume"] or given["method"] != "auto" or model.covariate_names:
@@ -76,10 +77,11 @@ def _fit_groups(
     folders = outputs.claim_groups(out, groups, outputs.FIT_FILES, given["overwrite"])
     fits = cs.fit_many(groups, model, **settings)
     for label, fitted in fits.items():
-        outputs.write_results(fitted, folders[label], horizon, None)
-    click.echo(f"{outputs.write_groups(out, fits, folders)}\n\nResults are in {out}")
+        outputs.write_results(fitted, folders[label], horizon, {}, given["sector"])
+    console.show(f"{outputs.write_groups(out, fits, folders)}\n\nResults are in {out}")
     if not all(fitted.finished for fitted in fits.values()):
         raise click.Abort
+    return console.status(groups, fits)
 
 
 @click.command()
@@ -87,6 +89,7 @@ def _fit_groups(
 @flags.horizon
 @flags.channel
 @flags.future
+@flags.sector
 @flags.seed
 @flags.output(required=False)
 def forecast(
@@ -96,7 +99,7 @@ def forecast(
     from circssm_jax.api import fitted, training
     from circssm_jax.cli import outputs
 
-    groups = outputs.group_folders(saved)
+    groups, sectors = outputs.group_folders(saved), given.pop("sector")
     for source in groups or [saved]:
         result, folder = (
             cs.load(flags.saved_file(source)),
@@ -104,12 +107,14 @@ def forecast(
         )
         if folder:
             outputs.claim(folder, outputs.FORECAST_FILES, overwrite)
-        covariates = outputs.future_covariates(result.model, future, horizon)
-        ahead = result.forecast(horizon, covariates=covariates, **given)
+        label = result.training.reading.get("label", "") if isinstance(result, cs.Tracker) else ""
+        known = outputs.future_of(result.model, result.series, future, horizon, label)
+        ahead = result.forecast(horizon, **known, **given)
         if isinstance(result, cs.Fit):
             fitted.warn_if_doubtful(result)
         else:
             training.warn_if_doubtful(result)
+        text = outputs.shown(ahead, sectors)
         if folder:
-            outputs.write_forecast(result, ahead, folder)
-        click.echo(f"{source.name}\n{ahead}\n" if groups else ahead)
+            outputs.write_forecast(result, ahead, folder, sectors)
+        console.show(f"{source.name}\n{text}\n" if groups else text)

@@ -18,7 +18,7 @@ _READING = {
         "--column", multiple=True, help="The angles: a name, or a number from 1. Repeat for more."
     ),
     "time": option("--time", help="The time column, several joined by commas, or 'none'."),
-    "units": option("--units", help="degrees, radians, hours, day_of_year, or a full turn."),
+    "units": option("--units", help="degrees, radians, hours, hhmm, day_of_year, or a full turn."),
     "by": option("--by", help="In a long table, the column that names each row's sensor."),
     "speed": option("--speed", multiple=True, help="The speeds, whose zeros mark calm."),
     "u": option("--u", help="The eastward component, in place of --column."),
@@ -40,9 +40,32 @@ _READING = {
     "point": option(
         "--point", multiple=True, metavar="NAME=VALUE", help="A place in a netCDF grid."
     ),
-    "covariates": option("--covariate", "covariates", multiple=True, help="A linear covariate."),
+    "covariates": option(
+        "--covariates", "--covariate", "covariates", multiple=True, help="A number known ahead."
+    ),
     "circular_covariates": option(
-        "--circular-covariate", "circular_covariates", multiple=True, help="An angular covariate."
+        "--circular-covariates",
+        "--circular-covariate",
+        "circular_covariates",
+        multiple=True,
+        help="An angle known ahead.",
+    ),
+    "neighbours": option(
+        "--neighbours",
+        multiple=True,
+        metavar="DIR[,SPEED]",
+        help="Another station, or its u,v. Repeat for more.",
+    ),
+    "past_covariates": option("--past-covariates", multiple=True, help="A number known up to now."),
+    "guide": option(
+        "--guide", metavar="DIR[,SPEED]", help="A weather model's forecast, or its u,v."
+    ),
+    "issued": option("--issued", help="When each of its runs was issued, or their leads in hours."),
+    "join": option(
+        "--join", multiple=True, type=PATH, help="A further file that holds inputs or a state."
+    ),
+    "wrap": option(
+        "--wrap", is_flag=True, default=None, help="Wrap angles that pass a whole turn."
     ),
     "day_first": option("--day-first/--month-first", default=None, help="How to read 01/02/2024."),
     "start": option("--start", help="The first time to keep."),
@@ -104,7 +127,16 @@ model = _together(
 )
 seed = option("--seed", type=int, default=0, show_default=True)
 horizon = option("--horizon", type=int, default=6, show_default=True, help="Steps to forecast.")
-future = option("--future", type=PATH, help="A file with the covariates over the horizon.")
+future = option(
+    "--future", type=PATH, help="A file with the guide and covariates over the horizon."
+)
+sector = option(
+    "--sector",
+    type=(float, float),
+    multiple=True,
+    metavar="FROM TO",
+    help="Add the probability of this arc to the table.",
+)
 sampling = _together(
     option("--method", type=click.Choice(["auto", "paper"]), default="auto", show_default=True),
     option("--chains", type=int, help="4 on a CPU, and on an accelerator as many as fit."),
@@ -137,6 +169,12 @@ def reading_options(given: dict[str, Any]) -> dict[str, Any]:
         raise InputError("--point takes NAME=VALUE, such as latitude=52")
     if "point" in chosen:
         chosen["point"] = dict(pair.split("=", 1) for pair in chosen["point"])
+    if not chosen.get("wrap", True):
+        del chosen["wrap"]
+    if "neighbours" in chosen:
+        chosen["neighbours"] = [pair.split(",") for pair in chosen["neighbours"]]
+    if "guide" in chosen:
+        chosen["guide"] = chosen["guide"].split(",")
     return chosen
 
 

@@ -27,7 +27,7 @@ def circssm() -> None:
     """Bayesian state-space models for circular time series.
 
     Exit status: 0 done (a convergence warning goes to stderr), 1 numerical failure, 2 bad input,
-    130 interrupted.
+    3 done but for some groups, 130 interrupted.
     """
 
 

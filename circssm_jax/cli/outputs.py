@@ -6,14 +6,16 @@ import re
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import circssm_jax as cs
 from circssm_jax.cli.report import write_report
-from circssm_jax.data.reading import read_covariates
+from circssm_jax.data.reading import read_covariates, read_future
 from circssm_jax.errors import InputError
+from circssm_jax.results.forecast import Sectors
 from circssm_jax.storage.writing import atomically, check_writable, write_csv
 
 CHECKPOINT = "checkpoint.nc"
@@ -24,7 +26,7 @@ _SHARED_FILES = (
     *FORECAST_FILES,
 )
 FIT_FILES = ("fit.nc", "parameters.png", "traces.png", *_SHARED_FILES)
-TRACKER_FILES = ("tracker.nc", "usual.png", *_SHARED_FILES)
+TRACKER_FILES = ("tracker.nc", "usual.png", "skill.png", *_SHARED_FILES)
 
 CLEANING_FILES = (
     *("cleaned.csv", "offsets.csv", "steps.csv", "faults.csv"),
@@ -50,14 +52,16 @@ def folder_names(labels: Iterable[str]) -> list[str]:
     return names
 
 
-def future_covariates(
-    model: cs.Model, path: Path | None, horizon: int
-) -> dict[str, np.ndarray] | None:
-    """The covariates over the horizon, from the file that --future names."""
+def future_of(
+    model: cs.Model, series: cs.Series, path: Path | None, horizon: int, label: str = ""
+) -> dict[str, Any]:
+    """The arguments of `forecast` that the file of --future gives."""
     if not model.covariate_names:
-        if path:
-            raise InputError("--future is for a model with covariates, and this one has none")
-        return None
+        if path and not (model.habits and series.knows_ahead):
+            raise InputError(
+                "--future is for a model with covariates or a guide, and this one has none"
+            )
+        return {"future": read_future(path, series, label)} if path else {}
     if path is None:
         raise InputError(
             f"forecasting needs the future of {model.covariate_names}: pass --future FILE"
@@ -68,7 +72,7 @@ def future_covariates(
     )
     if not all(np.isfinite(column[:horizon]).sum() == horizon for column in values.values()):
         raise InputError(f"{path} must give every covariate for each of the next {horizon} steps")
-    return {name: column[:horizon] for name, column in values.items()}
+    return {"covariates": {name: column[:horizon] for name, column in values.items()}}
 
 
 def claim_groups(
@@ -120,9 +124,16 @@ def _draw(figures: Mapping[str, Callable], folder: Path) -> list[Path]:
     return [folder / name for name in figures]
 
 
-def write_forecast(result: cs.Fit | cs.Tracker, forecast: cs.Forecast, folder: Path) -> list[Path]:
+def shown(forecast: cs.Forecast, sectors: Sectors) -> str:
+    """A forecast as text."""
+    return forecast._as_text(forecast.summary(sectors))
+
+
+def write_forecast(
+    result: cs.Fit | cs.Tracker, forecast: cs.Forecast, folder: Path, sectors: Sectors = ()
+) -> list[Path]:
     """The forecast's table and figures. Returns the figures."""
-    write_csv(forecast.summary(), folder / "forecast.csv")
+    write_csv(forecast.summary(sectors), folder / "forecast.csv")
     of = "y" if forecast.channel.circular else "x"
     figures = {
         "forecast.png": lambda: cs.plots.forecast(result, forecast),
@@ -136,6 +147,7 @@ def _figures(result: cs.Fit | cs.Tracker) -> dict[str, Callable]:
     wanted = {
         "states.png": (True, lambda one: plots.states(one, last=None if fitted else _STEPS_SHOWN)),
         "usual.png": (result.model.habits, plots.usual),
+        "skill.png": (isinstance(result, cs.Tracker) and result.training.by_lead, plots.skill),
         "sensors.png": (result.model.channels and len(result.offsets()), plots.sensors),
         "tuning.png": (result.model.channels, plots.tuning),
         "rose.png": (result.series.has_angles, lambda one: plots.rose(one.series)),
@@ -168,12 +180,16 @@ def write_cleaning(result: cs.Cleaning, folder: Path) -> None:
 
 
 def write_results(
-    result: cs.Fit | cs.Tracker, folder: Path, horizon: int, future: dict[str, np.ndarray] | None
+    result: cs.Fit | cs.Tracker,
+    folder: Path,
+    horizon: int,
+    future: Mapping[str, Any],
+    sectors: Sectors = (),
 ) -> str:
     """`FIT_FILES` or `TRACKER_FILES`, the saved result first. Returns the report in text."""
     saved, *others = FIT_FILES if isinstance(result, cs.Fit) else TRACKER_FILES
     result.save(folder / saved, overwrite=True)
-    forecast, tables = result.forecast(horizon, covariates=future), {"summary": result.summary()}
+    forecast, tables = result.forecast(horizon, **future), {"summary": result.summary()}
     tables["states"] = result.states()
     titled = {"What was estimated": tables["summary"]}
     if result.model.channels:
@@ -181,9 +197,9 @@ def write_results(
         titled = {name.title(): table for name, table in own.items()} | titled
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
-    figures = write_forecast(result, forecast, folder) + _draw(_figures(result), folder)
-    write_report(folder / "report.html", result, forecast, titled, figures)
-    _write_text(result, report := f"{result}\n\n{forecast}", folder)
+    figures = write_forecast(result, forecast, folder, sectors) + _draw(_figures(result), folder)
+    write_report(folder / "report.html", result, forecast, titled, figures, sectors)
+    _write_text(result, report := f"{result}\n\n{shown(forecast, sectors)}", folder)
     written = {
         "forecast.csv",
         "report.html",

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 import circssm_jax as cs
+from circssm_jax.results.forecast import Sectors
 from circssm_jax.storage.writing import atomically
 
 _STYLE = """
@@ -28,6 +29,7 @@ _CAPTIONS = {
     "predictive.png": "The forecast of the next reading.",
     "states.png": "The hidden direction at each time: darker is likelier.",
     "usual.png": "What was learned: where the direction usually is at each time.",
+    "skill.png": "How it forecast the last rows, which a copy of it had not seen.",
     "sensors.png": "How far each sensor reads from the hidden direction.",
     "tuning.png": "What each channel typically reads in each direction.",
     "rose.png": "How often each direction was read.",
@@ -78,11 +80,11 @@ def _in_words(forecast: cs.Forecast) -> str:
     return f"At {row['time']} expect about {row['median']:.3g} {units}. The 95% region: {region}."
 
 
-def _forecast(forecast: cs.Forecast, figures: list[Path]) -> list[str]:
+def _forecast(forecast: cs.Forecast, figures: list[Path], sectors: Sectors) -> list[str]:
     return [
         f"<h2>Forecast</h2><p>{escape(_in_words(forecast))}</p>",
         *map(_figure, figures),
-        _table(forecast.summary()),
+        _table(forecast.summary(sectors)),
         '<p class="note">A region runs upward from its first number, through 0 if it must.</p>',
     ]
 
@@ -93,6 +95,7 @@ def write_report(
     forecast: cs.Forecast | None,
     tables: Mapping[str, pd.DataFrame],
     figures: list[Path],
+    sectors: Sectors = (),
 ) -> None:
     """The verdict, the forecast, the figures, how the file was read, and the `tables` by title."""
     title, (heading, *verdict) = escape(result.series.name), result.verdict().splitlines()
@@ -105,7 +108,7 @@ def write_report(
         f'<div class="verdict{" doubtful" * doubtful}">',
         *(f"<p>{escape(line)}</p>" for line in verdict),
         f'</div><p class="note">{escape(heading)}</p>',
-        *(_forecast(forecast, of_forecast) if forecast else ()),
+        *(_forecast(forecast, of_forecast, sectors) if forecast else ()),
         "<h2>Figures</h2>",
         *(_figure(one) for one in figures if one not in of_forecast),
         f"<h2>How the file was read</h2><pre>{escape(result.series.describe())}</pre>",

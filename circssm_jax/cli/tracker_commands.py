@@ -9,11 +9,11 @@ from typing import Any
 import click
 
 import circssm_jax as cs
-from circssm_jax.cli import flags
-from circssm_jax.errors import InputError, warn
+from circssm_jax import limits, tuned
+from circssm_jax.cli import console, flags
+from circssm_jax.errors import InputError, Survivors, warn
 
 _PATIENCE_SECONDS = 600
-_OTHER_WAYS = ("column", "by", "u", "latitude", "northing")
 
 
 @contextlib.contextmanager
@@ -21,62 +21,67 @@ def _alone_in(folder: Path) -> Iterator[None]:
     """Hold a tracker's folder, so that two commands cannot each lose the other's rows."""
     import filelock
 
+    lock = filelock.FileLock(folder / ".tracker.lock", timeout=_PATIENCE_SECONDS)
     try:
-        with filelock.FileLock(folder / ".tracker.lock", timeout=_PATIENCE_SECONDS):
-            yield
+        lock.acquire()
     except filelock.Timeout as error:
         raise InputError(f"another command has held {folder} for {_PATIENCE_SECONDS} s") from error
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}") from error
+    try:
+        yield
+    finally:
+        lock.release()
 
 
-def _read(path: Path, reading: dict[str, Any]) -> dict[str, "cs.Series"]:
-    """Each group's series, or the only one under ""."""
-    own = {name: value for name, value in reading.items() if name not in ("group", "label")}
-    group = reading.get("group")
-    groups = cs.read_groups(path, group, **own) if group else {"": cs.read_series(path, **own)}
-    # The last interval may still be filling, and its mean would be contradicted later.
-    return {label: one[:-1] if "resample" in own else one for label, one in groups.items()}
+def _finished_intervals(groups: dict[str, "cs.Series"], step: str) -> dict[str, "cs.Series"]:
+    """Resample each group in place. Returns the raw rows that a later file may add to."""
+    from circssm_jax.tracker.intervals import finished
 
-
-def _for_later_files(reading: dict[str, Any], series: "cs.Series") -> dict[str, Any]:
-    """The options, with what was worked out from this file: a later one may have a single row."""
-    known = {name: value for name, value in reading.items() if name not in ("start", "end")}
-    derived = series.name == "bearing" or series.name.startswith(("direction from", "direction to"))
-    if series.has_angles and not derived and not known.keys() & set(_OTHER_WAYS):
-        known["column"] = series.name
-    units = series.units
-    known.setdefault(
-        "units", units.name if not units.name.startswith(("period", "tens")) else units.period
-    )
-    for order in ("day", "month"):
-        if f"dates have the {order} first" in series.notes:
-            known["day_first"] = order == "day"
-    return known
+    latest = {}
+    for label, rows in groups.items():
+        means, latest[label] = finished(rows, step)
+        groups[label] = replace(means, reading={**rows.reading, "resample": step})
+    return latest
 
 
 @click.command()
 @flags.data
 @click.option("--group", help="Train one tracker for each value in this column.")
+@click.option("--group-neighbours", is_flag=True, help="Make the groups one another's neighbours.")
 @flags.period
 @flags.step
 @flags.device
 @flags.seed
 @flags.horizon
+@flags.future
+@flags.sector
 @flags.output(required=True)
-def train(out: Path, horizon: int, overwrite: bool, **given: Any) -> None:
+def train(out: Path, horizon: int, overwrite: bool, group: str | None, **given: Any) -> int:
     """Learn the whole of FILE, and write a tracker, its forecast and a report."""
     from circssm_jax.cli import outputs
     from circssm_jax.results.forecast import check_horizon
 
     check_horizon(horizon)
-    if given["covariates"] or given["circular_covariates"]:
-        raise InputError("train takes no covariates: use --speed, or --linear for other readings")
     path, reading = flags.reading_of(given)
-    reading |= {"group": given["group"]} if given["group"] else {}
-    groups, folders = _read(path, reading), {"": out}
+    if given["group_neighbours"]:
+        if not group or "neighbours" in reading:
+            raise InputError(
+                "--group-neighbours needs --group, and takes the place of --neighbours"
+            )
+        reading["neighbours"] = True
+    step = reading.pop("resample", None)
+    groups = (
+        cs.read_groups(path, group, **reading) if group else {"": cs.read_series(path, **reading)}
+    )
+    raw, folders = _finished_intervals(groups, step) if step else {}, {"": out}
     model, settings = flags.station_of(given), {name: given[name] for name in ("seed", "device")}
-    if given["group"]:
+    settings["horizon"] = min(max(horizon, tuned.HORIZON), limits.TRAINED_HORIZON)
+    futures = {
+        label: outputs.future_of(model, one, given["future"], horizon, label)
+        for label, one in groups.items()
+    }
+    if group:
         folders = outputs.claim_groups(out, groups, outputs.TRACKER_FILES, overwrite)
         trackers = cs.train_many(groups, model, **settings)
     else:
@@ -84,22 +89,90 @@ def train(out: Path, horizon: int, overwrite: bool, **given: Any) -> None:
         outputs.claim(out, outputs.TRACKER_FILES, overwrite)
         trackers = {"": cs.train(groups[""], model, **settings)}
     for label, tracker in trackers.items():
-        later = _for_later_files(reading, tracker.series) | {"label": label}
+        training = tracker.training._replace(reading={**tracker.series.reading, "label": label})
+        state = replace(tracker._state, aside={"raw": raw[label]} if raw else {})
+        stored = replace(tracker, training=training, _state=state)
+        vars(stored).update(
+            vars(tracker) | {"training": training, "_state": state}
+        )  # keep its survey
         with _alone_in(folders[label]):
-            tracker = replace(tracker, training=tracker.training._replace(reading=later))
-            report = outputs.write_results(tracker, folders[label], horizon, None)
-    click.echo(outputs.write_groups(out, trackers, folders) if given["group"] else report)
-    click.echo(f"\nResults are in {out}")
+            report = outputs.write_results(
+                stored, folders[label], horizon, futures[label], given["sector"]
+            )
+    console.show(outputs.write_groups(out, trackers, folders) if group else report)
+    console.show(f"\nResults are in {out}")
+    return console.status(groups, trackers)
+
+
+def _opened(source: Path) -> tuple[Path, "cs.Tracker"]:
+    path = source / "tracker.nc" if source.is_dir() else source
+    if not path.is_file():
+        raise InputError(f"{source} holds no tracker: make one with `circssm train`")
+    if not isinstance(tracker := cs.load(path), cs.Tracker):
+        raise InputError(f"{path} holds a fit, which takes no new rows: use `circssm train`")
+    return path, tracker
+
+
+class _Later:
+    """The later file, opened once however many trackers read it."""
+
+    def __init__(self, file: Path, given: dict[str, Any]) -> None:
+        self.file, self.given, self.labels = file, given, set[str]()
+        self.groups: Any = None
+
+    def rows_for(self, tracker: "cs.Tracker") -> "cs.Series | None":
+        """Those of the tracker's station, if there are any."""
+        from circssm_jax.data import later_files
+        from circssm_jax.data.reading import LaterGroups
+
+        own = later_files.settled_by(tracker.series)
+        options = later_files.overruled(own, self.given) | {"resample": None}
+        if "resample" in self.given and "resample" not in own:
+            options["resample"] = self.given["resample"]
+        if "group" not in options:
+            return cs.read_series(self.file, **options)
+        self.labels.add(label := tracker.training.reading.get("label", ""))
+        self.groups = self.groups or LaterGroups(self.file, options)
+        return self.groups.read(label, options)
+
+
+def _update(source: Path, later: _Later, strict: bool, horizon: int, given: dict[str, Any]) -> str:
+    from circssm_jax.cli import outputs
+
+    with (
+        _alone_in(source if source.is_dir() else source.parent)
+        if source.exists()
+        else contextlib.nullcontext()
+    ):
+        path, before = _opened(source)
+        label, rows = before.training.reading.get("label", ""), later.rows_for(before)
+        tracker, revision = before._revised(before.series[:0] if rows is None else rows, strict)
+        tracker = tracker._checked(before, revision, f"{label}: " * bool(label))
+        if revision.first < sum(map(len, revision.parts)) or tracker._state.aside:
+            tracker.save(path, overwrite=True)
+        said = f"{label}: " * bool(label) + f"{revision.added} new rows"
+        said += f", and {revision.changed} earlier rows changed" * bool(revision.changed)
+        if given["future"] or not tracker.model.covariate_names:
+            future = outputs.future_of(
+                tracker.model, tracker.series, given["future"], horizon, label
+            )
+            forecast = tracker.forecast(horizon, **future)
+            if source.is_dir():
+                outputs.write_forecast(tracker, forecast, source, given["sector"])
+            said += f"\n{outputs.shown(forecast, given['sector'])}"
+    return said
 
 
 @click.command()
 @click.argument("saved", metavar="DIR", type=flags.PATH)
 @click.argument("file", type=flags.PATH)
 @flags.reading
+@click.option("--strict", is_flag=True, help="Refuse corrected rows, and skip late ones.")
 @flags.horizon
 @flags.future
-def update(saved: Path, file: Path, horizon: int, future: Path | None, **given: Any) -> None:
-    """Give the tracker in DIR the rows of FILE that are new, and rewrite its forecast.
+@flags.sector
+def update(saved: Path, file: Path, strict: bool, horizon: int, **given: Any) -> int:
+    """Give the tracker in DIR the rows of FILE that are new or changed, and rewrite its forecast.
 
     FILE is read as the training file was, unless options say otherwise.
     """
@@ -107,44 +180,17 @@ def update(saved: Path, file: Path, horizon: int, future: Path | None, **given: 
     from circssm_jax.results.forecast import check_horizon
 
     check_horizon(horizon)
-    read: dict[str, dict[str, cs.Series]] = {}
-    labels = set()
-    for source in outputs.group_folders(saved) or [saved]:
-        path = source / "tracker.nc" if source.is_dir() else source
-        if not path.is_file():
-            raise InputError(f"{source} holds no tracker: make one with `circssm train`")
-        with _alone_in(path.parent):
-            tracker = cs.load(path)
-            if not isinstance(tracker, cs.Tracker):
-                raise InputError(
-                    f"{path} holds a fit, which takes no new rows: use `circssm train`"
-                )
-            reading = {**(tracker.training.reading or _as_trained(tracker.series))}
-            label, reading = reading.pop("label", ""), reading | flags.reading_options(given)
-            if repr(reading) not in read:
-                read[repr(reading)] = _read(file, reading)
-            labels.add(label)
-            later, before = read[repr(reading)].get(label), len(tracker.series)
-            tracker = tracker if later is None else tracker.update(later)
-            if len(tracker.series) > before:
-                tracker.save(path, overwrite=True)
-            click.echo(f"{label}{': ' * bool(label)}{len(tracker.series) - before} new rows")
-            if future or not tracker.model.covariate_names:
-                covariates = outputs.future_covariates(tracker.model, future, horizon)
-                forecast = tracker.forecast(horizon, covariates=covariates)
-                if source.is_dir():
-                    outputs.write_forecast(tracker, forecast, source)
-                click.echo(forecast)
-    if strangers := {label for groups in read.values() for label in groups} - labels:
+    later, done = _Later(file, flags.reading_options(given)), Survivors("group")
+    for source in (folders := outputs.group_folders(saved)) or [saved]:
+        with done.attempt(source.name) if folders else contextlib.nullcontext():
+            done[source.name] = _update(source, later, strict, horizon, given)
+            console.show(done[source.name])
+    done.report()
+    if (
+        folders
+        and later.groups
+        and (strangers := later.groups.tables.keys() - later.labels)
+        and not done.failed
+    ):
         warn(f"groups {sorted(strangers)[:10]} have no tracker, and were skipped")
-
-
-def _as_trained(series: "cs.Series") -> dict[str, Any]:
-    """How to read files for a tracker that was trained in Python."""
-    roles = {"column": "angle", "linear": "linear", "counts": "count"}
-    named: dict[str, Any] = {
-        role: [n for n, one in series.signals.items() if one.kind == kind]
-        for role, kind in roles.items()
-    }
-    named["state"] = next((n for n, one in series.others.items() if one.kind == "state"), None)
-    return named if series.others else {}
+    return console.status(done)

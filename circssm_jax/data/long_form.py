@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from circssm_jax.circular.summaries import direction, resultant
+from circssm_jax.data.inputs import concatenated
 from circssm_jax.data.series import Series
 from circssm_jax.data.signals import Signal
 from circssm_jax.errors import InputError
@@ -36,6 +37,16 @@ def side_by_side(each: Mapping[str, Series], by: str) -> Series:
             return direction(resultant(values, axis=0))
         return pd.DataFrame(values).quantile(0.5, interpolation="lower").to_numpy()
 
+    def shared(name: str) -> np.ndarray:
+        """An input is the same for all sensors, so each row takes any that knows it."""
+        table = concatenated([one.inputs[name].table for one in each.values()])
+        whole, known = (
+            np.full((len(every), *table.shape[1:]), np.nan),
+            np.isfinite(table).any(axis=(1, 2)),
+        )
+        whole[np.concatenate(places)[known]] = table[known]
+        return whole
+
     (name, angles), *rest = zip(each, spread(one.angles for one in each.values()), strict=True)
     others = {label: Signal("angle", values) for label, values in rest}
     for label, signal in first.others.items():
@@ -53,5 +64,5 @@ def side_by_side(each: Mapping[str, Series], by: str) -> Series:
         },
         others=others,
         notes=(*notes, f"each value of {by!r} is one channel of {first.name!r}"),
-        reading={"by": by},
+        inputs={name: one._replace(table=shared(name)) for name, one in first.inputs.items()},
     )

@@ -1,8 +1,8 @@
 """Reading a `Series` from a file, or from a table in memory."""
 
 import contextlib
+import copy
 import os
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,19 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from circssm_jax.data.files.formats import name_of, open_table
+from circssm_jax.data import joining, later_files
+from circssm_jax.data.assembling import assemble, with_joined
+from circssm_jax.data.files.formats import is_gridded, name_of, open_table
 from circssm_jax.data.files.source import NOT_UTF8
-from circssm_jax.data.files.table import Table, as_number
+from circssm_jax.data.files.table import Table
+from circssm_jax.data.inputs import Input
 from circssm_jax.data.long_form import side_by_side
-from circssm_jax.data.options import ROLES, Column, Options
-from circssm_jax.data.quantities import columns
-from circssm_jax.data.quantities.columns import Angles
+from circssm_jax.data.options import Column, Options
+from circssm_jax.data.quantities import columns, further
 from circssm_jax.data.series import Series
-from circssm_jax.data.signals import Signal
-from circssm_jax.data.times import order, time_columns, zones
-from circssm_jax.data.times.steps import calendar_of
-from circssm_jax.data.units import RADIANS
-from circssm_jax.errors import InputError, positive_number
+from circssm_jax.errors import InputError, NoRowsError, Survivors
 
 _ROWS_FOR_UNITS = 20_000
 
@@ -44,7 +42,7 @@ def read_series(
         path: a path, an open file, a DataFrame or an xarray object. `source` is the same.
         column: the angles; a list gives several sensors of one angle.
         time: one column or several (year, month, day, hour, ...); "none" to ignore times.
-        units: "degrees", "radians", "hours", "day_of_year", or the number in a full turn.
+        units: "degrees", "radians", "hours", "hhmm", "day_of_year", or the number in a full turn.
 
     Keyword Args:
         by: for a long table, the column that names each row's sensor. Each becomes a channel.
@@ -54,7 +52,15 @@ def read_series(
         easting, northing: the same in plane coordinates.
         linear, counts: columns of other readings that depend on the hidden angle.
         state, state_noise: the hidden angle where it is known, and the sd of its error in `units`.
-        covariates, circular_covariates: further columns to keep.
+        neighbours: other stations' angles, known up to now. Each is a column, or a pair: the
+            direction and its speed, or u and v.
+        past_covariates: numbers that are known up to now.
+        guide, issued: a weather model's angles, as a column or such a pair; and, if it lists
+            several runs, the column of their issue times or leads in hours.
+        covariates, circular_covariates: numbers and angles that are known ahead.
+        join: one or more further sources, in which inputs and a state are sought and joined by
+            time.
+        wrap: whether angles beyond one turn are wrapped, and not missing.
         missing: your own codes for a missing value, such as [-1, "cv"].
         language: of compass points, such as "de", where the column leaves it open.
         day_first: whether 01/02/2024 is in February.
@@ -63,22 +69,104 @@ def read_series(
         resample: a step such as "1h", over which to take circular means.
         point: the place in a netCDF grid, such as {"latitude": 52, "longitude": 5}.
         delimiter, encoding, sheet: for a file that needs them.
+        like: a series or tracker. The source is read as its file was, unless options say otherwise;
+            it may be empty, and a last line that is not yet finished is held back.
     """
     source = options.pop("source", None) if path is None else path
+    named = {"column": column, "time": time, "units": units}
+    settings = later_files.options_of(
+        {n: own for n, own in named.items() if own is not None} | options
+    )
     with _errors_naming(source) as notes:
-        given = {"column": column, "time": time, "units": units} | options
-        return _whole(*_open(source, given, notes), notes, set())
+        try:
+            table = _open(source, settings, notes)
+        except NoRowsError:
+            if settings.settled is None:
+                raise
+            return Series(np.zeros(0))
+        return _whole(table, settings, _joined_tables(settings), notes, set())
 
 
 def read_groups(path: Any, group: Column, **options: Any) -> dict[str, Series]:
-    """Read one series for each value in the `group` column. Options are `read_series`'s."""
+    """Read one series for each value in the `group` column. Options are `read_series`'s.
+
+    With `neighbours=True` each has all the others as its neighbours. A group that cannot be read is
+    left out with a warning, and the dict's `failed` holds the reason.
+    """
+    settings = later_files.options_of(options)
     with _errors_naming(path) as notes:
-        table, settings = _open(path, options, notes)
-        index = table.find(group, "group")
-        return {
-            label: _whole(own, settings, [*notes], {index})
-            for label, own in _split(table, index, "group")
-        }
+        groups, found = (
+            _Groups(_open(path, settings, notes), group, settings, notes),
+            Survivors("group"),
+        )
+        for label in groups.tables:
+            with found.attempt(label):
+                found[label] = groups.alone(label, settings)
+        found.report()
+        if settings.neighbours is True:
+            found.update({label: _among(label, found) for label in found})
+        return found
+
+
+class _Groups:
+    """A table split by one column, with the tables that are joined to it."""
+
+    def __init__(self, table: Table, group: Column, settings: Options, notes: list[str]) -> None:
+        self._index, self._notes, self._joined = (
+            table.find(group, "group"),
+            notes,
+            _joined_tables(settings),
+        )
+        self._name, self.tables = (
+            table.names[self._index],
+            dict(_split(table, self._index, "group")),
+        )
+
+    def alone(self, label: str, settings: Options) -> Series:
+        """One group, without the others as its neighbours."""
+        table, others = (
+            self.tables[label],
+            [_rows_of(one, self._name, label) for one in self._joined],
+        )
+        table = replace(table, settled=copy.deepcopy({**table.settled, **(settings.settled or {})}))
+        series = _whole(table, settings, others, [*self._notes], {self._index})
+        return replace(series, reading={**series.reading, "group": self._name})
+
+
+class LaterGroups:
+    """A later file of several groups, each of which is read as its own training settled."""
+
+    def __init__(self, path: Any, options: dict[str, Any]) -> None:
+        self._path, self.tables, self._neighbours = path, dict[str, Table](), dict[str, Series]()
+        with contextlib.suppress(NoRowsError), _errors_naming(path) as notes:
+            settings = later_files.options_of(options)
+            self._groups = _Groups(_open(path, settings, notes), options["group"], settings, notes)
+            self.tables = self._groups.tables
+            for label in self.tables if settings.neighbours is True else ():
+                with contextlib.suppress(InputError):  # its own tracker will say why
+                    self._neighbours[label] = self._groups.alone(label, settings)
+
+    def read(self, label: str, options: dict[str, Any]) -> Series | None:
+        """None if the file has no rows of that group."""
+        if label not in self.tables:
+            return None
+        with _errors_naming(self._path):
+            own = self._groups.alone(label, later_files.options_of(options))
+            return _among(label, self._neighbours | {label: own})
+
+
+def _among(label: str, groups: dict[str, Series]) -> Series:
+    """One group, with the others as its neighbours."""
+    own, inputs = groups[label], {}
+    for name, other in groups.items():
+        if name != label:
+            if own.times is None or other.times is None:
+                raise InputError(
+                    "groups need times to be one another's neighbours: name the time column"
+                )
+            column = Input.of("neighbours", other.angles, other.speed)
+            inputs[name] = joining.laid_over(column, other.times, own.times)
+    return replace(own, inputs={**own.inputs, **inputs})
 
 
 def _split(table: Table, index: int, what: str) -> Iterator[tuple[str, Table]]:
@@ -89,20 +177,74 @@ def _split(table: Table, index: int, what: str) -> Iterator[tuple[str, Table]]:
         yield str(label), table.subset(own.to_numpy())
 
 
-def _whole(table: Table, settings: Options, notes: list[str], taken: set[int]) -> Series:
-    if settings.by is None:
-        return _series(table, settings, notes, taken)
+def _rows_of(table: Table, group: str, label: str) -> Table:
+    """Those of one group, if the table has groups."""
+    if not table.has(group):
+        return table
+    return table.subset(np.flatnonzero(table.column(table.find(group, "group")) == label))
+
+
+def _joined_tables(settings: Options) -> list[Table]:
+    tables = []
+    for source in settings.sources_to_join():
+        with _errors_naming(source) as notes:
+            point = settings.point if is_gridded(source) else None
+            tables.append(open_table(source, settings.wanted(), notes, point=point))
+    return tables
+
+
+def _long(table: Table, settings: Options, notes: list[str], taken: set[int]) -> Series:
     index = table.find(settings.by, "by")
     if (
         settings.column
         and table.kind(first := table.find(settings.column[0], "column")) == "number"
     ):
-        # One sensor's own values may not show the units.
+        # One sensor's own values may not show the units, so they are settled on all.
         some = table.subset(np.arange(0, len(table), len(table) // _ROWS_FOR_UNITS + 1))
-        settings = replace(settings, units=_angles(some, first, settings, notes).units)
+        columns.read_angles(some, first, settings.units, notes, wrap=settings.wrap)
     parts = _split(table, index, "sensor")
-    each = {label: _series(own, settings, [*notes], taken | {index}) for label, own in parts}
-    return side_by_side(each, table.names[index])
+    return side_by_side(
+        {label: assemble(own, settings, [*notes], taken | {index}) for label, own in parts},
+        table.names[index],
+    )
+
+
+def _whole(
+    table: Table, given: Options, joined: list[Table], notes: list[str], taken: set[int]
+) -> Series:
+    settings, parts = given.with_hints(table.hints), []
+    for other in joined:
+        settings, own = settings.parted(table, other)
+        parts.append((other, own))
+    series = (assemble if settings.by is None else _long)(table, settings, notes, taken)
+    series = series if settings.resample is None else series.resample(settings.resample)
+    for other, own in parts:
+        if len(other):
+            columns_there = assemble(
+                other, replace(own, time=other.hints.get("time")), [], set(), readings=False
+            )
+            series = with_joined(series, columns_there, settings.end is not None)
+    return replace(series, reading={**series.reading, **given.of_inputs()})
+
+
+def read_future(source: Any, like: Series, label: str = "") -> Series:
+    """Those inputs of a series that are known ahead, from a source that need hold nothing else."""
+    with _errors_naming(source) as notes:
+        settings = later_files.options_for_future(like)
+        table = open_table(source, settings.wanted(), notes)
+        if group := like.reading.get("group"):
+            table = _rows_of(table, group, label)
+        here = settings.parted(None, table)[1]
+        if len(dated := [name for name in like.reading.get("time", ()) if table.has(name)]) == len(
+            like.reading.get("time", "none")
+        ):
+            here = replace(here, time=dated, day_first=like.reading.get("day_first"))
+        table = replace(table, settled=copy.deepcopy(dict(like.reading.get("settled", {}))))
+        return (
+            assemble(table, here, notes, set(), readings=False)
+            if len(table)
+            else Series(np.zeros(0))
+        )
 
 
 def read_covariates(
@@ -113,7 +255,9 @@ def read_covariates(
         table = open_table(path, [*linear, *circular], notes)
         values = {name: table.numbers(table.find(name, "a covariate")) for name in linear}
         for name in circular:
-            values[name] = _circular_covariate(table, table.find(name, "a covariate"), None, [])
+            values[name] = further.angles_of(
+                table, table.find(name, "a covariate"), Options(), []
+            ).values
         return values
 
 
@@ -124,161 +268,12 @@ def _errors_naming(source: Any) -> Iterator[list[str]]:
         yield notes
     except InputError as error:
         hint = f". The file is {NOT_UTF8}" * (NOT_UTF8 in notes)
-        raise InputError(f"{name_of(source)}: {error}{hint}") from error
+        raise type(error)(f"{name_of(source)}: {error}{hint}") from error
 
 
-def _open(source: Any, options: dict[str, Any], notes: list[str]) -> tuple[Table, Options]:
-    settings = Options.checked(options)
-    named = (name for role in (*ROLES, "by") for name in settings.named(role))
-    wanted = [name for name in named if isinstance(name, str) and not name.isdecimal()]
-    how = {name: getattr(settings, name) for name in ("delimiter", "encoding", "sheet", "point")}
-    table = open_table(source, wanted, notes, **how)
-    return table, settings.with_hints(table.hints)
-
-
-def _locate(table: Table, settings: Options) -> dict[str, list[int]]:
-    """The columns that each option names."""
-    at = {
-        role: [table.find(name, "a covariate" if "covar" in role else role) for name in named]
-        for role in ROLES
-        if (named := settings.named(role))
-    }
-    signals = [i for role in ("column", "state", "linear", "counts") for i in at.get(role, ())]
-    for index, count in Counter(signals).items():
-        if count > 1:
-            raise InputError(f"column {table.names[index]!r} is named twice: each is one channel")
-    return at
-
-
-def _without_own_codes(
-    table: Table, settings: Options, at: dict[str, list[int]], times: list[int]
-) -> Table:
-    """Apply the `missing` option. A code such as 0 or 360 is an angle's, and a real count."""
-    plain = {i for role in ("speed", "linear", "counts", "covariates") for i in at.get(role, ())}
-    numbers = {code: as_number(str(code)) for code in settings.missing}
-    anywhere = [
-        c for c, n in numbers.items() if n is None or n < 0 or columns.is_code(np.array([n]))
-    ]
-    if not (settings.ways or "state" in at) and at.keys() & {"linear", "counts"}:
-        anywhere = list(numbers)
-    return table.blanked(lambda i: [] if i in times else anywhere if i in plain else list(numbers))
-
-
-def _angle_columns(
-    table: Table, settings: Options, at: dict[str, list[int]], notes: list[str]
-) -> list[Angles]:
-    if "latitude" in at or "northing" in at:
-        notes.append("each bearing carries the time at which its step ends")
-        north, east = at.get("latitude", at.get("northing")), at.get("longitude", at.get("easting"))
-        return [columns.read_track(table, *north, *east, plane="northing" in at)]  # type: ignore[misc]
-    if "u" in at:
-        return [columns.read_components(table, at["u"][0], at["v"][0], settings.convention)]
-    return [_angles(table, index, settings, notes) for index in at.get("column", ())]
-
-
-def _angles(table: Table, index: int, settings: Options, notes: list[str]) -> Angles:
-    return columns.read_angles(
-        table, index, settings.units, notes, settings.language, settings.day_first
+def _open(source: Any, settings: Options, notes: list[str]) -> Table:
+    how = {name: getattr(settings, name) for name in ("delimiter", "encoding", "sheet")}
+    point = settings.point if settings.join is None or is_gridded(source) else None
+    return open_table(
+        source, settings.wanted(), notes, point=point, settled=settings.settled, **how
     )
-
-
-def _signals(
-    table: Table, settings: Options, at: dict[str, list[int]], notes: list[str]
-) -> tuple[Series, np.ndarray]:
-    """The readings of every row, with no times yet; and why each first angle is missing."""
-    speeds = [columns.without_codes(table.numbers(index)) for index in at.get("speed", ())]
-    sensors = _angle_columns(table, settings, at, notes)
-    if not at.keys() & {"latitude", "northing"}:
-        own = speeds if speeds[1:] else [next(iter(speeds), None) for _ in sensors]
-        sensors = [columns.mark_calm(*pair, notes) for pair in zip(sensors, own, strict=True)]
-    others = {one.name: Signal("angle", one.values) for one in sensors[1:]}
-    blank = Angles(np.full(len(table), np.nan), np.full(len(table), ""), RADIANS, "hidden angle")
-    for index in at.get("state", ()):
-        known = _angles(table, index, settings, notes)
-        noise = positive_number("state_noise", settings.state_noise, or_zero=True)
-        others[known.name] = Signal("state", known.values, noise / float(known.units.length(1)))
-        blank = blank._replace(units=known.units)
-    for role, kind in (("linear", "linear"), ("counts", "count")):
-        for index in at.get(role, ()):
-            values = table.numbers(index)
-            others[table.names[index]] = Signal(kind, columns.without_codes(values))
-            if lost := int(
-                np.isnan(others[table.names[index]].values).sum() - np.isnan(values).sum()
-            ):
-                notes.append(f"{lost} values of {table.names[index]!r} are codes, and are missing")
-    covariates = {
-        str(name): table.numbers(index)
-        if role == "covariates"
-        else _circular_covariate(table, index, settings.units, notes)
-        for role in ("covariates", "circular_covariates")
-        for name, index in zip(settings.named(role), at.get(role, ()), strict=True)
-    }
-    first = sensors[0] if sensors else blank
-    speed = (
-        pd.DataFrame(np.transpose(speeds)).median(axis=1).to_numpy()
-        if speeds[1:]
-        else speeds[0]
-        if speeds
-        else first.speed
-    )
-    more = {"speed": speed, "others": others, "has_angles": bool(sensors)}
-    return Series(first.values, None, first.units, first.name, covariates, **more), first.reasons  # type: ignore[arg-type]
-
-
-def _series(table: Table, settings: Options, notes: list[str], taken: set[int]) -> Series:
-    at = _locate(table, settings)
-    taken = taken | {index for indices in at.values() for index in indices}
-    if settings.time is None:
-        when = time_columns.detect_columns(table, taken)
-    elif settings.time is False or settings.time == "none":
-        when = []
-    else:
-        when = time_columns.named_columns(table, settings.time)
-    if settings.missing:
-        table = _without_own_codes(table, settings, at, when)
-    if not (settings.ways or at.keys() & {"linear", "counts"}):
-        at["column"] = [columns.detect_column(table, taken | {*when})]
-    used, times, timezone, day_first = (
-        taken | {*when, *at.get("column", ())},
-        None,
-        None,
-        settings.day_first,
-    )
-    if when:
-        times, timezone, day_first = time_columns.read_times(
-            table, when, day_first, settings.timezone, notes
-        )
-        if timezone is None:
-            zones.doubt_repeated_hour(times, notes)
-        rows = order.oldest_first(times, notes)
-        table, times = table.subset(rows), times[rows]
-    elif settings.time is None:
-        time_columns.doubt_unread(table, used, notes)
-
-    series, reasons = _signals(table, settings, at, notes)
-    keep = np.ones(len(table), bool)
-    if at.keys() & {"latitude", "northing"}:
-        order.doubt_several_tracks(table, times, used, notes)
-        keep[0] = False
-    elif times is not None:
-        keep = order.first_of_repeats(times, [one.values for one in series.signals.values()], notes)
-    if calendar := calendar_of(times):
-        notes.append(f"the times are plain numbers, which look like {calendar.name}")
-    series = replace(series, times=times, timezone=timezone, notes=tuple(notes))[keep]
-    if settings.timezone is not None and timezone is None and str(settings.timezone) != "UTC":
-        series = series.dated(settings.timezone)
-    reasons = reasons[keep]
-    if settings.start is not None or settings.end is not None:
-        series = series.dated_for(settings.start, settings.end)
-        span = series.rows_between(settings.start, settings.end, day_first)
-        series, reasons = series[span], reasons[span]
-    series = replace(series, missing=dict(Counter(reasons[reasons.astype(bool)].tolist())))
-    return series if settings.resample is None else series.resample(settings.resample)
-
-
-def _circular_covariate(table: Table, index: int, units: Any, notes: list[str]) -> np.ndarray:
-    """Its own header or values give its units; failing that, the angles' units serve."""
-    try:
-        return columns.read_angles(table, index, None, notes).values
-    except InputError:
-        return columns.read_angles(table, index, units, notes).values

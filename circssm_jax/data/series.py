@@ -12,6 +12,8 @@ import pandas as pd
 
 from circssm_jax.circular.angles import wrap
 from circssm_jax.circular.summaries import direction
+from circssm_jax.data.inputs import AHEAD, PAST, VALUE, Input, concatenated
+from circssm_jax.data.joining import means
 from circssm_jax.data.signals import KINDS, Signal, resolution_of
 from circssm_jax.data.times import zones
 from circssm_jax.data.times.stamps import iso_bound
@@ -19,6 +21,7 @@ from circssm_jax.data.times.steps import (
     as_times,
     calendar_of,
     describe_step,
+    is_naive,
     is_number,
     parse_step,
     usual_step,
@@ -47,6 +50,9 @@ class Series:
         has_angles: False if `angles` is only a placeholder, as no reading is an angle.
         timezone: the zone of days and hours, in which `times` are shown. They are held in UTC.
         reading: the options of `read_series` that read a later file as this one was read.
+        inputs: by name: neighbours, past covariates, a guide, and covariates that come in runs.
+        circular_covariates: which covariates are angles; None if only a model can say.
+        naive: whether the dates were written with no zone, and none was given.
     """
 
     angles: np.ndarray
@@ -61,6 +67,9 @@ class Series:
     has_angles: bool = True
     timezone: str | None = None
     reading: Mapping[str, Any] = field(default_factory=dict)
+    inputs: Mapping[str, Input] = field(default_factory=dict)
+    circular_covariates: tuple[str, ...] | None = None
+    naive: bool = False
 
     def __post_init__(self) -> None:
         angles = wrap(as_numbers(self.angles, "the angles"))
@@ -79,6 +88,9 @@ class Series:
         settled["covariates"] = {
             str(name): as_numbers(values, f"covariate {name!r}", count)[order]
             for name, values in self.covariates.items()
+        }
+        settled["inputs"] = {
+            n: one._replace(table=one.table[order]) for n, one in self.inputs.items()
         }
         for name, signal in self.others.items():
             if name == self.name:
@@ -102,12 +114,13 @@ class Series:
         speed: Any = None,
         missing: Any = None,
         timezone: str | None = None,
+        wrap: bool = False,
     ) -> "Series":
         """Make a series from a list, an array, a pandas Series, a DataArray or a Quantity.
 
         Numbers are radians unless `units`, or the object itself, says otherwise. An index of
-        dates or durations gives the times, and `speed` and covariates align with it. `missing`
-        and `timezone` are as in `read_series`, which also takes a whole DataFrame.
+        dates or durations gives the times, and `speed` and covariates align with it. `missing`,
+        `timezone` and `wrap` are as in `read_series`, which also takes a whole DataFrame.
         """
         if isinstance(values, pd.DataFrame):
             if values.shape[1] != 1:
@@ -117,7 +130,7 @@ class Series:
                 )
             values = values.iloc[:, 0]
         notes: list[str] = []
-        angles, index = read_values(values, units, missing, notes), index_of(values)
+        angles, index = read_values(values, units, missing, notes, wrap), index_of(values)
         own_name, labels, zone = (
             getattr(values, "name", None),
             index if times is None else times,
@@ -137,6 +150,10 @@ class Series:
             dict(Counter(angles.reasons[angles.reasons.astype(bool)].tolist())),
             aligned(speed, index, "speed"),
             timezone=zone,
+            naive=timezone is None
+            and times is not None
+            and np.asarray(times).dtype.kind == "M"
+            and is_naive(labels),
         )
         return series if timezone is None or zone is not None else series.dated(timezone)
 
@@ -145,17 +162,37 @@ class Series:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Series":
         """The rows in a slice or a mask, as a series."""
-        return self._from_columns(lambda column: column(self)[rows])
+        return self.from_columns(lambda column: column(self)[rows])
 
     def joined(self, *later: "Series") -> "Series":
         """This series followed by others that have the same columns."""
-        return self._from_columns(lambda column: np.concatenate([*map(column, (self, *later))]))
+        return self.from_columns(lambda column: concatenated([*map(column, (self, *later))]))
 
-    def _from_columns(self, make: Callable[[Callable[[Any], Any]], np.ndarray]) -> "Series":
+    def blanked(self, keep_ahead: bool = False) -> "Series":
+        """The same rows with nothing known but their times, and perhaps what is known ahead."""
+        blank = self.from_columns(
+            lambda take: take(self) if take(self) is self.times else take(self) * np.nan
+        )
+        if not keep_ahead:
+            return blank
+        ahead = {name: one for name, one in self.inputs.items() if one.role in AHEAD}
+        return dataclasses.replace(
+            blank, covariates=self.covariates, inputs={**blank.inputs, **ahead}
+        )
+
+    @property
+    def knows_ahead(self) -> bool:
+        """Whether it has a guide or covariates."""
+        return any(one.role in AHEAD for one in self.all_inputs.values())
+
+    def from_columns(self, make: Callable[[Callable[[Any], Any]], np.ndarray]) -> "Series":
         """A series like this, whose every column is `make(what takes it from a series)`."""
 
         def signal(name: str) -> Signal:
             return self.others[name]._replace(values=make(lambda one: one.others[name].values))
+
+        def further(name: str) -> Input:
+            return self.inputs[name]._replace(table=make(lambda one: one.inputs[name].table))
 
         def covariate(name: str) -> np.ndarray:
             return make(lambda one: one.covariates[name])
@@ -167,6 +204,7 @@ class Series:
             speed=None if self.speed is None else make(lambda one: one.speed),
             covariates={name: covariate(name) for name in self.covariates},
             others={name: signal(name) for name in self.others},
+            inputs={name: further(name) for name in self.inputs},
             missing={},
         )
 
@@ -176,6 +214,35 @@ class Series:
         return ({self.name: Signal("angle", self.angles)} if self.has_angles else {}) | {
             **self.others
         }
+
+    @property
+    def all_inputs(self) -> dict[str, Input]:
+        """`inputs`, and the covariates in the same form."""
+        circular = self.circular_covariates or ()
+        own = self.covariates.items()
+        return {n: Input.of("covariates", v, None, n in circular) for n, v in own} | {**self.inputs}
+
+    @property
+    def rows_with_readings(self) -> np.ndarray:
+        """Which rows hold more than what is known ahead."""
+        known = [np.isfinite(one.values) for one in self.signals.values()]
+        known += [one.known[:, 0] for one in self.inputs.values() if one.role in PAST]
+        known += [] if self.speed is None else [np.isfinite(self.speed)]
+        return np.any(known, axis=0)
+
+    @property
+    def rows_read(self) -> int:
+        """The rows up to the last of those. Without times, a blank row is a step like any other."""
+        if self.times is None:
+            return len(self)
+        return int(np.flatnonzero(self.rows_with_readings).max(initial=-1)) + 1
+
+    def on_clock_of(self, other: "Series") -> "Series":
+        """The series with its dates taken in the other's zone, if they were written with none."""
+        if not self.naive or other.timezone is None:
+            return self
+        times, _ = zones.from_index(pd.DatetimeIndex(self.times), other.timezone)
+        return dataclasses.replace(self, times=times, timezone=other.timezone, naive=False)
 
     def __repr__(self) -> str:
         return self.describe()
@@ -209,7 +276,13 @@ class Series:
         times, zone = zones.from_index(index, timezone)
         notes = [note for note in self.notes if calendar.name not in note]
         notes.append(f"the times were read as {calendar.name}")
-        return dataclasses.replace(self, times=times, timezone=zone, notes=tuple(notes))
+        return dataclasses.replace(
+            self,
+            times=times,
+            timezone=zone,
+            notes=tuple(notes),
+            naive=timezone is None and index.tz is None,
+        )
 
     def dated_for(self, *settings: Any) -> "Series":
         """`dated`, if any of these bounds or steps needs a calendar and the times can have one."""
@@ -260,13 +333,14 @@ class Series:
         """The circular mean in each interval of length `step` (such as "1h") that has rows.
 
         Each mean carries the start of its interval, by the local clock. Speeds and linear readings
-        are averaged, and counts summed. Covariates are refused, because only a model says which
-        of them are angles.
+        are averaged, and counts summed. Inputs are averaged as vectors; of those in runs, an
+        interval keeps its first row. Covariates given as bare numbers are refused, because only a
+        model says which of them are angles.
         """
         series = self.dated_for(step)
         if series.times is None:
             raise InputError("resampling needs times: name the time column")
-        if self.covariates:
+        if self.covariates and self.circular_covariates is None:
             raise InputError("a series with covariates cannot be resampled: resample them first")
         width = parse_step(step, series.times)
         starts = zones.interval_starts(series.times, width, series.timezone)
@@ -280,8 +354,17 @@ class Series:
             groups = pd.Series(signal.values).groupby(starts)
             return (groups.sum(min_count=1) if signal.kind == "count" else groups.mean()).to_numpy()
 
+        _, firsts, bins = np.unique(starts, True, True)
+        inputs = {
+            name: one._replace(table=one.table[firsts])
+            if one.has_runs
+            else one.from_vectors(means(one.vectors()[:, 0], bins, len(firsts))[:, None])
+            for name, one in self.all_inputs.items()
+        }
         return dataclasses.replace(
             series,
+            covariates={name: inputs.pop(name).table[:, 0, VALUE] for name in self.covariates},
+            inputs=inputs,
             angles=pooled(Signal("angle", self.angles)),
             times=np.unique(starts),
             speed=None if self.speed is None else pooled(Signal("linear", self.speed)),
@@ -315,8 +398,9 @@ class Series:
                 f"times:   {first} to {last}" + f" ({self.timezone})" * bool(self.timezone)
             )
             lines.append(f"step:    {describe_step(step)} ({uneven} gaps or uneven steps)")
-        if self.covariates:
-            lines.append(f"covariates: {', '.join(self.covariates)}")
+        for role in (*PAST, *AHEAD):
+            if names := [name for name, one in self.all_inputs.items() if one.role == role]:
+                lines.append(f"{role.replace('_', ' ')}:".ljust(8) + f" {', '.join(names)}")
         return "\n".join(lines + [f"note:    {note}" for note in self.notes])
 
 

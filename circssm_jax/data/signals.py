@@ -37,7 +37,8 @@ class Signal(NamedTuple):
                     raise InputError(
                         f"counts {name!r} hold the {problem} value {self.values[rows][0]:g} at "
                         f"position {rows.argmax()}: counts are whole numbers from 0 up. Name a "
-                        "code with the missing option, or read the column as linear"
+                        "code with the missing option, or read the column as linear. If these are "
+                        "the times of events such as spikes, they must first be binned into counts"
                     )
 
 

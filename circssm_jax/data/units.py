@@ -43,7 +43,7 @@ class Units:
     def in_range(self, values: np.ndarray) -> np.ndarray:
         """Which values can be positions. Codes such as 999 and -9999 cannot."""
         slack = 0.005 if self == RADIANS else 1e-9 * self.period  # 2π is often written 6.2832
-        lowest = -self.period / 2 if self in (DEGREES, RADIANS) else self.origin
+        lowest = self.origin or -self.period / 2
         highest = self.origin + self.period * (2 if self == HOURS else 1)  # 25.5 is 01:30
         return (values >= lowest - slack) & (values <= highest + slack)
 
@@ -56,7 +56,7 @@ DAY_OF_YEAR = Units("day of year", 365.25, origin=1.0)
 _SPELLINGS = {
     RADIANS: ("radians", "radian", "rad"),
     DEGREES: ("degrees", "degree", "deg", "degt", "°", "compass"),
-    HOURS: ("hours", "hour", "clock"),
+    HOURS: ("hours", "hour", "clock", "hhmm"),
     Units("tens of degrees", 36.0): ("tens_of_degrees",),
     DAY_OF_YEAR: ("day_of_year", "dayofyear", "doy"),
 }
@@ -66,6 +66,11 @@ def named_units(word: str) -> Units | None:
     """The units that a word spells, if any."""
     spelling = word.strip().lower().replace("-", "_").replace(" ", "_")
     return next((units for units, words in _SPELLINGS.items() if spelling in words), None)
+
+
+def is_hhmm(units: Any) -> bool:
+    """Whether these are hours that are written as 2330."""
+    return isinstance(units, str) and units.strip().lower() == "hhmm"
 
 
 def parse_units(units: Units | str | float) -> Units:
@@ -79,7 +84,8 @@ def parse_units(units: Units | str | float) -> Units:
             units = float(units)
         except ValueError:
             raise InputError(
-                f"unknown units {units!r}: use degrees, radians, compass, hours, day_of_year, "
+                f"unknown units {units!r}: use degrees, radians, compass, hours, hhmm, "
+                "day_of_year, "
                 "or the number that makes a full turn"
             ) from None
     period = positive_number("the period given as units", units)

@@ -10,7 +10,7 @@ from circssm_jax.data.files.table import from_frame
 from circssm_jax.data.options import as_list
 from circssm_jax.data.quantities import columns
 from circssm_jax.data.times import time_columns, zones
-from circssm_jax.data.units import DEGREES, RADIANS, Units, named_units, parse_units
+from circssm_jax.data.units import RADIANS, Units, is_hhmm, named_units, parse_units
 from circssm_jax.errors import InputError, doubt
 
 
@@ -114,7 +114,9 @@ def _stated_units(values: Any, units: Any) -> Units | None:
     return given or own
 
 
-def read_values(values: Any, units: Any, missing: Any, notes: list[str]) -> columns.Angles:
+def read_values(
+    values: Any, units: Any, missing: Any, notes: list[str], wrap: bool = False
+) -> columns.Angles:
     """Angles from one sequence. Words, clock times and codes mean what they mean in a file."""
     scale, codes = _stated_units(values, units), as_list(missing)
     try:
@@ -130,18 +132,20 @@ def read_values(values: Any, units: Any, missing: Any, notes: list[str]) -> colu
             table.kind(0) == "number" and not (scale or table.units[0])
         ):
             raise
-        return columns.read_angles(table, 0, scale, notes)
+        return columns.read_angles(table, 0, scale, notes, wrap=wrap)
     absent = np.isin(numbers, [code for code in codes if not isinstance(code, str)])
+    if is_hhmm(units):
+        numbers = columns.from_hhmm(numbers)
     if scale not in (None, RADIANS):
-        absent |= columns.coded(numbers, scale)
+        absent |= (columns.far_codes if wrap else columns.coded)(numbers, scale)
     numbers[absent] = np.nan
-    if scale == DEGREES:
+    if scale not in (None, RADIANS):
         columns.doubt_minus_one(numbers, "the angles", notes)
     # Radians may be unwrapped by up to a turn either way before they look like degrees.
     allowed = np.abs(numbers) <= TAU + 0.005 if scale is None else scale.in_range(numbers)
     if scale == RADIANS:
         allowed = np.abs(numbers) < 90
-    if len(outside := np.flatnonzero(~allowed & np.isfinite(numbers))):
+    if len(outside := np.flatnonzero(~allowed & np.isfinite(numbers))) and not (wrap and scale):
         value = f"value {numbers[outside[0]]:g} at position {outside[0]}"
         if scale is None:
             raise InputError(
@@ -150,7 +154,7 @@ def read_values(values: Any, units: Any, missing: Any, notes: list[str]) -> colu
             )
         raise InputError(
             f"{value} is out of range for {scale.name}: name a code with missing=, "
-            "or wrap the angles"
+            "or pass wrap=True"
         )
     scale = scale or RADIANS
     return columns.Angles(

@@ -9,19 +9,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.special import ndtr
 
 from circssm_jax.circular import grids
 from circssm_jax.circular.angles import TAU
 from circssm_jax.circular.summaries import interpolate
+from circssm_jax.outlook.linear import projected_normal
 
-_RAYS = np.array([np.cos(grids.centres()), np.sin(grids.centres())])
 _UNIFORM = np.full(grids.CELLS, 1 / TAU)
 MOST_LAGS = 13
 """The furthest that a forecaster looks back from the last reading."""
 
-_FLOOR = 0.02  # the uniform share that guards a baseline against one wild reading
+FLOOR = 0.02
+"""The uniform share that guards a baseline against one wild reading."""
 
 
 class History(NamedTuple):
@@ -31,6 +30,8 @@ class History(NamedTuple):
     times: np.ndarray  # in steps: the window's, then the forecast's
     periods: tuple[float, ...]
     rounding: float
+    speed: np.ndarray | None = None  # over the usual one
+    covariates: tuple[np.ndarray, ...] = ()  # at each of the times
 
     @property
     def horizon(self) -> int:
@@ -70,7 +71,7 @@ def climatology(history: History) -> Forecaster:
     for concentration in (0, 1, 3, 8, 20) if history.periods else (0,):
         weights = by_phase(times, concentration) * apart + 1e-300
         fitted = (similarity * weights).sum(axis=2) / weights.sum(axis=1)
-        scores = np.log((1 - _FLOOR) * fitted + _FLOOR / TAU).sum(axis=1)
+        scores = np.log((1 - FLOOR) * fitted + FLOOR / TAU).sum(axis=1)
         candidates.append((scores.max(), concentration, scores.argmax()))
     _, concentration, kernel = max(candidates)
     every, period = np.isfinite(history.angles), (history.periods or (1,))[0]
@@ -79,30 +80,31 @@ def climatology(history: History) -> Forecaster:
     @functools.cache
     def at(phase: float) -> np.ndarray:
         counts = grids.histogram(angles, by_phase(np.array([phase]), concentration)[0])
-        return (1 - _FLOOR) * grids.convolve(counts, kernels[kernel]) + _FLOOR * _UNIFORM
+        return (1 - FLOOR) * grids.convolve(counts, kernels[kernel]) + FLOOR * _UNIFORM
 
     return lambda now: np.array([at(round(t % period, 1)) for t in now.times[-now.horizon :]])
 
 
-def persistence(history: History) -> Forecaster:
-    """The last reading, plus an error fitted to the window's own changes over the same lag.
-
-    The error is a mixture of wrapped normals of many widths and a uniform, fitted by EM.
-    """
-    angles = history.angles
+def error_density(errors: np.ndarray, rounding: float) -> np.ndarray:
+    """A mixture of wrapped normals of many widths and a uniform, fitted by EM."""
     sds = np.append(np.geomspace(0.01, 1.6, 9), 8)
-    kernels, rounded = _rounded_kernels(sds, history.rounding)
+    kernels, rounded = _rounded_kernels(sds, rounding)
     prior_counts = np.append(np.full(len(sds) - 1, 0.1), 1)
+    cells, repeats = np.unique(grids.cell_of(errors[np.isfinite(errors)]), return_counts=True)
+    likelihoods, weights = rounded[:, cells], np.full(len(sds), 1 / len(sds))
+    for _ in range(50):
+        counts = weights * (likelihoods @ (repeats / (weights @ likelihoods))) + prior_counts
+        weights = counts / counts.sum()
+    return weights @ kernels
+
+
+def persistence(history: History) -> Forecaster:
+    """The last reading, plus an error fitted to the window's own changes over the same lag."""
+    angles = history.angles
 
     @functools.cache
     def error_after(lag: int) -> np.ndarray:
-        changes = angles[lag:] - angles[: max(len(angles) - lag, 0)]
-        likelihoods = rounded[:, grids.cell_of(changes[np.isfinite(changes)])]
-        weights = np.full(len(sds), 1 / len(sds))
-        for _ in range(50):
-            counts = weights * (likelihoods / (weights @ likelihoods)).sum(axis=1) + prior_counts
-            weights = counts / counts.sum()
-        return weights @ kernels
+        return error_density(angles[lag:] - angles[: max(len(angles) - lag, 0)], history.rounding)
 
     def forecast(now: History) -> np.ndarray:
         last = np.flatnonzero(np.isfinite(now.angles))[-1]
@@ -112,30 +114,17 @@ def persistence(history: History) -> Forecaster:
     return forecast
 
 
-def _projected_normal(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """The density of the direction of a normal vector in the plane."""
-    root = np.linalg.cholesky(covariance)
-    rays, centre = (
-        solve_triangular(root, own, lower=True, check_finite=False) for own in (_RAYS, mean)
-    )
-    stretch = (rays**2).sum(axis=0)
-    along = centre @ rays / np.sqrt(stretch)
-    across = np.exp(-0.5 * np.maximum(centre @ centre - along**2, 0))
-    density = across * (np.exp(-0.5 * along**2) + np.sqrt(TAU) * along * ndtr(along)) / stretch
-    return np.maximum(density, 0) / (density.mean() * TAU)
-
-
 def vector_autoregression(history: History) -> Forecaster:
-    """A VAR on (cos, sin) with harmonics of the known periods, its order chosen by AICc."""
+    """A VAR on (u, v) with the covariates and the known periods, its order chosen by AICc."""
 
     def series_of(now: History) -> tuple[np.ndarray, np.ndarray]:
         """The vectors with their gaps filled, and the terms that depend on time alone."""
         past = now.times[: len(now.angles)]
         filled = interpolate(past, past, now.angles)
         waves = [wave(TAU * now.times / p) for p in history.periods for wave in (np.cos, np.sin)]
-        return np.stack([np.cos(filled), np.sin(filled)], 1), np.stack(
-            [1 + 0 * now.times, *waves], 1
-        )
+        pace = np.nan_to_num(np.ones(len(past)) if now.speed is None else now.speed, nan=1)
+        vectors = pace[:, None] * np.stack([np.cos(filled), np.sin(filled)], 1)
+        return vectors, np.stack([1 + 0 * now.times, *waves, *now.covariates], 1)
 
     def regressors(
         values: np.ndarray, fixed: np.ndarray, at: np.ndarray | int, order: int
@@ -172,8 +161,13 @@ def vector_autoregression(history: History) -> Forecaster:
             covariance = companion @ covariance @ companion.T
             covariance[:2, :2] += noise
             if step >= len(vectors):
-                forecasts.append(_projected_normal(path[step], covariance[:2, :2]))
-        return (1 - _FLOOR) * np.array(forecasts) + _FLOOR * _UNIFORM
+                forecasts.append(
+                    projected_normal(path[step] @ [1, 1j], covariance[:2, :2], grids.centres())
+                )
+        density = np.array(forecasts, float) + 1e-30
+        return (1 - FLOOR) * density / (
+            TAU * density.mean(axis=1, keepdims=True)
+        ) + FLOOR * _UNIFORM
 
     return forecast
 

@@ -146,7 +146,13 @@ def run_backtest(
             )
             unseen = replace(whole, readings={whole.name: np.full(len(whole), np.nan)})
             futures.append(pose(model, unseen.part(train - 1, len(whole)), rounding))
-            histories.append(History(past.angles, whole.times, periods, past.resolution))
+            known = [
+                wave(values)
+                for name, values in whole.covariates.items()
+                for wave in ([np.asarray] if name in whole.standards else [np.cos, np.sin])
+            ]
+            about = periods, past.resolution, whole.speed[:train], tuple(known)
+            histories.append(History(past.angles, whole.times, *about))
 
         def progress(runs: list[Any], first: int = first) -> None:
             report((first + sum(run.sweeps / run.planned_sweeps for run in runs)) / len(origins))

@@ -27,11 +27,12 @@ def score(density: np.ndarray, readings: np.ndarray, rounding: float) -> dict[st
     mass /= mass.sum(axis=1, keepdims=True)
     level_with = np.isclose(mass, mass[:, :1], rtol=1e-9, atol=0)
     above, tied = (mass * ((mass > mass[:, :1]) & ~level_with)).sum(1), (mass * level_with).sum(1)
-    median = grids.centres()[grids.expected_distance(density).round(12).argmin(axis=1)]
+    arcs = grids.expected_distance(density)
+    median = grids.centres()[arcs.round(12).argmin(axis=1)]
     held = np.cumsum(np.sort(density, axis=1)[:, ::-1], axis=1)
     scores = {
         "log_score": np.log(grids.at(density, readings) * TAU),
-        "crps": grids.crps(density, readings),
+        "crps": grids.crps(density, readings, arcs),
         "absolute_error": distance(median, readings),
     }
     for level in LEVELS:

@@ -1,108 +1,160 @@
 """Backtests of a trained filter: learned once, then run through the later readings."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from circssm_jax.circular import grids
 from circssm_jax.data.series import Series
 from circssm_jax.data.signals import resolution_of
-from circssm_jax.errors import InputError
+from circssm_jax.evaluation import informed
 from circssm_jax.evaluation.baselines import BASELINES, MOST_LAGS, History
-from circssm_jax.evaluation.rolling import Backtest, choose_origins, overlap_of
+from circssm_jax.evaluation.rolling import Backtest, overlap_of
 from circssm_jax.evaluation.scores import score
 from circssm_jax.filtering import hmm
-from circssm_jax.habits.cycles import DAY
-from circssm_jax.learning.lessons import Lesson
+from circssm_jax.habits.cycles import DAY, followed_over
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.results.tables import time_column
+from circssm_jax.running.hardware import on_cores
 from circssm_jax.sensors.monitor import Monitor
-from circssm_jax.tracker.grid_model import GridModel
-from circssm_jax.tuned import TRAINED_AGES
+from circssm_jax.tracker import forecasting, online
+from circssm_jax.tracker.grid_model import FilterInputs, GridModel
+from circssm_jax.tracker.online import Checkpoint
+
+METHODS = ("uniform", "climatology", "persistence", *informed.NAMES)
 
 _SETTLING = 500  # steps after which the filter has long forgotten where it began
-_BATCH = 256
-_CHECKED_ORIGINS = 250
+_ROWS_AT_ONCE = 1024
 
 
-def score_filter(
-    trained: GridModel,
-    monitor: Monitor | None,
-    series: Series,
-    timeline: Timeline,
-    cut: int,
-    origins: np.ndarray,
-    horizon: int,
-    methods: Sequence[str] = tuple(BASELINES),
-    report: Callable[[float], Any] = lambda share: None,
-) -> Backtest:
-    """Score the first channel's forecasts. Baselines learn from the steps before `cut` too."""
-    corrected, levels = (
-        monitor.through(monitor.begin(), timeline, 0)[0] if monitor else (timeline, {})
-    )
-    inputs, _ = trained.lay(corrected, {})
-    first = max(origins[0] - _SETTLING, 0)
-    chain = trained.chain(inputs.take(np.arange(first, origins[-1])))
-    beliefs = hmm.filtered(chain)[origins - 1 - first]
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """A filter's forecasts of the first channel from some origins, each as it was then known.
 
-    angles, times, level = (
-        timeline.angles,
-        timeline.times,
-        levels.get(timeline.name, 0 * timeline.times),
-    )
-    day = (float(DAY / timeline.step),) if trained.cycles.daily else ()
-    periods = (*trained.cycles.periods, *day, *trained.model.evolution.periods)
-    learned = History(angles[:cut], times[: cut + horizon], periods, resolution_of(angles[:cut]))
-    forecasters = {name: BASELINES[name](learned) for name in methods}
-    latest = np.maximum.accumulate(np.where(np.isfinite(angles), np.arange(len(angles)), 0))
+    `timeline` starts with the checkpoint `start`, if there is one. `series` lends its units.
+    """
 
-    def history(origin: int) -> History:
-        start = max(latest[origin - 1] - MOST_LAGS, 0)
-        return learned._replace(angles=angles[start:origin], times=times[start : origin + horizon])
+    trained: GridModel
+    monitor: Monitor | None
+    series: Series
+    timeline: Timeline
+    origins: np.ndarray
+    start: Checkpoint | None = None
 
-    frames, resolution = [], series.resolution
-    for start in range(0, len(origins), _BATCH):
-        batch = origins[start : start + _BATCH]
-        states = trained.predict(inputs, batch, beliefs[start : start + _BATCH], horizon)
-        origin, rows = np.repeat(batch, horizon), (batch[:, None] + np.arange(horizon)).ravel()
-        emission, seen = (
-            trained.emission(inputs, 0).take(rows, origin - 1),
-            np.isfinite(angles[rows]),
+    @cached_property
+    def _passed(self) -> tuple[FilterInputs, np.ndarray, np.ndarray, np.ndarray]:
+        """The filter's inputs; and at each origin its belief, its level and whether it decoded."""
+        trained, monitor, seen, skip = (
+            self.trained,
+            self.monitor,
+            self.timeline,
+            int(bool(self.start)),
         )
-        states = states.reshape(len(rows), -1)
-        densities = {"model": emission.reading_density(states, grids.CELLS, level[origin - 1])}
-        densities |= {
-            name: np.vstack([own(history(o)) for o in batch]) for name, own in forecasters.items()
+        start, level = self.start or online.blank(trained, monitor, seen), np.zeros(len(seen))
+        if monitor and start.sensors:
+            seen, levels = monitor.through(start.sensors, seen, skip)[0]
+            level = levels.get(seen.name, level)
+        inputs, rows = trained.lay(seen, start.memory, skip)[0], self.origins - skip
+        first = max(rows[0] - _SETTLING, 0)
+        beliefs = hmm.filtered(trained.chain(inputs.take(np.arange(first, rows[-1])), start.belief))
+        return (
+            inputs,
+            beliefs[rows - 1 - first],
+            level[self.origins - 1],
+            inputs.decoded(start.decoded)[rows - 1],
+        )
+
+    def densities(
+        self, which: np.ndarray, leads: np.ndarray, without: tuple[str, ...] = ()
+    ) -> np.ndarray:
+        """(origin, lead, cell): from the origins in these places, before rounding."""
+        (inputs, beliefs, level, decoded), trained = self._passed, self.trained
+        origins = self.origins[which] - bool(self.start)
+        own = forecasting.predict(
+            trained, inputs, origins, beliefs[which], leads, decoded[which], without
+        )
+        rows = (origins[:, None] + leads - 1).ravel()
+        emission = trained.emission(inputs, 0).take(rows, origins.repeat(len(leads)) - 1)
+        density = own.reading_density(emission, level[which].repeat(len(leads)), trained.lone)
+        return density.reshape(len(which), len(leads), -1)
+
+    def _baselines(
+        self, cut: int, horizon: int, methods: Sequence[str]
+    ) -> dict[str, informed.Forecasts]:
+        trained, timeline = self.trained, self.timeline
+        angles, times = timeline.angles, timeline.times
+        day = (float(DAY / timeline.step),) if trained.cycles.daily else ()
+        periods = (*trained.cycles.periods, *day, *trained.model.evolution.periods)
+        learned = History(
+            angles[:cut], times[: cut + horizon], periods, resolution_of(angles[:cut])
+        )
+        latest = np.maximum.accumulate(np.where(np.isfinite(angles), np.arange(len(angles)), 0))
+
+        def history(origin: int) -> History:
+            start = max(latest[origin - 1] - MOST_LAGS, 0)
+            return learned._replace(
+                angles=angles[start:origin], times=times[start : origin + horizon]
+            )
+
+        def in_batches(forecaster: Callable) -> informed.Forecasts:
+            return lambda origins, leads: np.array(
+                [forecaster(history(o))[leads - 1] for o in origins]
+            )
+
+        found = {
+            name: in_batches(BASELINES[name](learned))
+            for name in methods
+            if name not in informed.NAMES
         }
-        stamps = time_column(timeline.stamps[origin - 1], series.timezone)
-        labels = pd.DataFrame({"origin": origin, "time": stamps, "horizon": rows - origin + 1})[
-            seen
-        ]
-        for method, density in densities.items():
-            frames.append(labels.assign(**score(density[seen], angles[rows][seen], resolution)))
-            frames[-1].insert(0, "method", method)
-        report((start + len(batch)) / len(origins))
-    return Backtest(
-        pd.concat(frames, ignore_index=True), series.units, overlap_of(origins, horizon)
-    )
+        if names := tuple(name for name in methods if name in informed.NAMES):
+            followed = followed_over(trained.cycles, timeline.stamps[:cut])
+            followed = followed._replace(
+                periods=(*followed.periods, *trained.model.evolution.periods)
+            )
+            found |= informed.baselines(
+                timeline, followed, trained.timezone, cut, horizon, learned.rounding, names
+            )
+        return found
 
+    def score(
+        self,
+        cut: int,
+        leads: np.ndarray,
+        methods: Sequence[str] = METHODS,
+        report: Callable[[float], Any] = lambda share: None,
+    ) -> Backtest:
+        """Beside the baselines in `methods`, which learn from the steps before `cut`."""
+        timeline, series, resolution = self.timeline, self.series, self.series.resolution
+        baselines, _ = self._baselines(cut, int(leads.max()), methods), self._passed
+        count = len(self.origins)
 
-def held_out_figures(
-    blind: GridModel | None, early: Lesson | None, timeline: Timeline
-) -> dict[str, float]:
-    """How the twin that learned the early lesson alone forecasts the rest, beside persistence."""
-    if blind is None or early is None:
-        return {}
-    cut = len(early.timeline)
-    try:
-        origins = choose_origins(timeline, cut, TRAINED_AGES, _CHECKED_ORIGINS)
-    except InputError:
-        return {}
-    arguments = (early.series, timeline, cut, origins, TRAINED_AGES, ["persistence"])
-    table = score_filter(blind, early.monitor, *arguments).summary()
-    model, rival = table.loc["model"], table.loc["persistence"]
-    figures = {"origins": len(origins), **model[["log_score", "coverage_90"]]}
-    figures |= {"ahead": rival["model_ahead_by"], "error": rival["model_ahead_by_se"]}
-    return {name: float(value) for name, value in figures.items()}
+        def scored(which: np.ndarray) -> pd.DataFrame:
+            origins = self.origins[which]
+            origin, truth = (
+                origins.repeat(len(leads)),
+                timeline.angles[origins[:, None] + leads - 1],
+            )
+            stamps, seen = (
+                time_column(timeline.stamps[origin - 1], series.timezone),
+                np.isfinite(truth),
+            )
+            labels = pd.DataFrame(
+                {"origin": origin, "time": stamps, "horizon": np.tile(leads, len(which))}
+            )[seen.ravel()]
+            densities = {"model": self.densities(which, leads)}
+            densities |= {name: own(origins, leads) for name, own in baselines.items()}
+            frames = {
+                name: labels.assign(**score(own[seen], truth[seen], resolution))
+                for name, own in densities.items()
+            }
+            report((which[-1] + 1) / count)
+            return pd.concat(frames, names=["method"]).reset_index(0)
+
+        batches = np.array_split(
+            np.arange(count), min(count * len(leads) // _ROWS_AT_ONCE + 1, count)
+        )
+        scores = pd.concat(on_cores(scored, batches), ignore_index=True)
+        return Backtest(scores, series.units, overlap_of(self.origins, int(leads.max())))

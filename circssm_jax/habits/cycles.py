@@ -9,6 +9,7 @@ from scipy import ndimage
 from circssm_jax.circular.angles import TAU
 from circssm_jax.data.times.zones import on_the_clock
 from circssm_jax.model.timeline import Timeline
+from circssm_jax.tuned import YEARS_FOR_SEASONS
 
 DAY = np.timedelta64(1, "D")
 YEAR = np.timedelta64(31_556_952, "s")
@@ -104,3 +105,8 @@ def choose(timeline: Timeline, angles: np.ndarray, periods: tuple[float, ...] | 
     if periods is None:
         periods = _search(angles, taken)
     return Cycles(daily, yearly, tuple(period for period in periods if period not in taken))
+
+
+def followed_over(cycles: Cycles, stamps: np.ndarray) -> Cycles:
+    """Without the year, unless these times are long enough to tell its seasons from its weather."""
+    return cycles._replace(yearly=cycles.yearly and bool(np.ptp(stamps) > YEARS_FOR_SEASONS * YEAR))

@@ -173,9 +173,9 @@ def learn_equation(
     report: Callable,
 ) -> list[Outcome]:
     """The most probable coefficients for each part. A short one is taken whole, and exactly."""
-    pairs = zip(parts, rng.spawn(len(parts)), strict=True)
+    pairs = zip(parts, rng.spawn(len(parts))[::-1], strict=True)
     tasks = [_equation_task(trained, inputs, by_speed, own) for inputs, own in pairs]
-    iterations = 200 if len(parts[0]) <= _WHOLE else 300
+    iterations = 200 if len(parts[-1]) <= _WHOLE else 300
     return minimise(_equation_round, tasks, iterations, "float64", report)
 
 

@@ -64,11 +64,13 @@ def _rows_before_cut(series: Series) -> int:
     return int(known[-held]) if held >= tuned.HELD_OUT_READINGS[0] else len(series)
 
 
-def of(given: Model, series: Series) -> tuple[Lesson, Lesson | None]:
+def of(
+    given: Model, series: Series, say: Callable[[str], None] = warn
+) -> tuple[Lesson, Lesson | None]:
     """Both lessons. No reading after the cut touches the second, not even through a scale."""
     rows = _rows_before_cut(series)
     timeline = lay_out(series, given, most=limits.TRACKER_STEPS, standard_rows=rows)
-    whole = _lesson(given, series, timeline, warn)
+    whole = _lesson(given, series, timeline, say)
     if rows == len(series):
         return whole, None
     early, named = whole.series[:rows], {channel.name for channel in given.channels}

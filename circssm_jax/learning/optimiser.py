@@ -12,6 +12,8 @@ from jax import Array
 from circssm_jax import tuned
 from circssm_jax.errors import NumericalError
 from circssm_jax.running.batch import run_jobs
+from circssm_jax.running.hardware import on_cores
+from circssm_jax.tracker.coefficients import Coefficients
 
 ROUND = 25
 """Iterations in one compiled call."""
@@ -70,11 +72,20 @@ def descend(
 
 
 def _drift(before: Any, after: Any, rate: Any, distance: float) -> float:
-    """How far the fastest group of values went, as a share of the most that it could."""
+    """How far the fastest coefficient went, as a share of the most that it could.
+
+    A network's weights have no meaning one by one, so each of its arrays counts as a whole.
+    """
+
+    def share(a: Any, b: Any, own: Any) -> float:
+        if isinstance(a, Coefficients):
+            return max(np.abs(y - x).max(initial=0) / r for x, y, r in zip(a, b, own, strict=True))
+        return np.sqrt(np.mean((b - a) ** 2)) / own
+
     shares = jax.tree.map(
-        lambda a, b, r: np.sqrt(np.mean((b - a) ** 2)) / (r * distance), before, after, rate
+        share, before, after, rate, is_leaf=lambda one: isinstance(one, Coefficients)
     )
-    return max(jax.tree.leaves(shares))
+    return max(jax.tree.leaves(shares)) / distance
 
 
 def minimise(
@@ -108,12 +119,14 @@ def minimise(
             jobs = [
                 (
                     carry,
-                    task.draw(),
+                    batches,
                     scales,
                     *jax.tree.map(np.asarray, (task.rate, task.decay)),
                     task.given,
                 )
-                for index, carry in carries.items()
+                for (index, carry), batches in zip(
+                    carries.items(), on_cores(lambda i: tasks[i].draw(), carries), strict=True
+                )
                 for task in [tasks[index]]
             ]
             carries = dict(zip(carries, run_jobs(program, jobs, precision), strict=True))

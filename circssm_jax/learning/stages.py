@@ -15,9 +15,10 @@ from circssm_jax.filtering import hmm
 from circssm_jax.filtering.passes import Grid
 from circssm_jax.habits import cycles, features, network
 from circssm_jax.habits.cycles import Cycles
-from circssm_jax.learning import curves, decoding, dynamics
+from circssm_jax.learning import curves, decoding, dynamics, outlooks
 from circssm_jax.learning.lessons import Lesson
 from circssm_jax.learning.optimiser import Outcome
+from circssm_jax.learning.outlooks import Course
 from circssm_jax.model.channels import Readings
 from circssm_jax.model.problem import rough_states
 from circssm_jax.model.regression import lay_regression
@@ -26,7 +27,7 @@ from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.tracker import coefficients
 from circssm_jax.tracker.emissions import Observations
-from circssm_jax.tracker.grid_model import FilterInputs, GridModel
+from circssm_jax.tracker.grid_model import FilterInputs, GridModel, consensus
 from circssm_jax.tracker.smoothing import exact_states
 from circssm_jax.tuned import CELLS
 
@@ -184,23 +185,57 @@ def _as_one_sensor(pupil: _Pupil) -> _Pupil:
     )
 
 
+def _without(pupil: _Pupil, held: np.ndarray) -> _Pupil:
+    """With the readings at these steps kept from the loss, though they stay in the features."""
+    channels = tuple(
+        one._replace(readings=one.readings._replace(observed=one.readings.observed & ~held))
+        for one in pupil.inputs.channels
+    )
+    past = pupil.inputs.past
+    past = past and past._replace(
+        age=np.where(np.append(False, held), tuned.TRAINED_AGES, past.age)
+    )
+    return pupil._replace(inputs=replace(pupil.inputs, channels=channels, past=past))
+
+
 def train(
     whole: Lesson,
     early: Lesson | None,
+    horizon: int,
     parallel: bool,
     rng: np.random.Generator,
     report: Callable[[float], Any],
 ) -> Learned:
-    """Learn the steps from the angles read, then each channel's curve, then what they share."""
+    """Learn the steps from the angles read, then each channel's curve, and then the outlook."""
     pupils = [_pupil(early, whole.timeline, None)] if early else []
     pupils.append(_pupil(whole, whole.timeline, pupils[0].trained if early else None))
     direct = len(pupils[-1].by_speed) == 1 or not pupils[-1].anchors
     if direct and pupils[0].by_speed != pupils[-1].by_speed:  # a channel began after the cut
         del pupils[0]
     learn = _learn_habits if whole.model.habits else _learn_equation
-    models, outcomes = learn(pupils if direct else [*map(_as_one_sensor, pupils)], rng, report)
+    angles = consensus(pupils[0].inputs.channels)
+    has_outlook = bool(
+        whole.model.habits
+        and pupils[1:]
+        and np.isfinite(angles).sum() >= tuned.LEAST_OUTLOOK_READINGS
+    )
+    share, taught = 0.5 if has_outlook else 1, pupils if direct else [*map(_as_one_sensor, pupils)]
+    if has_outlook:
+        taught = [_without(taught[0], outlooks.held_blocks(len(angles))), taught[1]]
+    models, outcomes = learn(taught, rng, lambda done: report(share * done))
     for place, own in enumerate([] if direct else rng.spawn(len(pupils))):
         models[place], more = _learn_channels(pupils[place]._replace(trained=models[place]), own)
+        outcomes = outcomes + more
+    if has_outlook:
+        followed = cycles.followed_over(models[0].cycles, whole.timeline.stamps)
+        first, second = (
+            Course(model, one.timeline, one.inputs, followed)
+            for model, one in zip(models, pupils, strict=True)
+        )
+        *learned, more = outlooks.learn(
+            first, second, horizon, rng, lambda done: report(0.5 + done / 2)
+        )
+        models = [replace(model, outlook=own) for model, own in zip(models, learned, strict=True)]
         outcomes = outcomes + more
     *blind, trained = models
     cells = trained.grid.cells

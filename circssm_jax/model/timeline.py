@@ -1,13 +1,14 @@
 """Where a series' rows fall in model time, with unobserved steps inserted across gaps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from circssm_jax import limits
 from circssm_jax.circular.summaries import interpolate
+from circssm_jax.data.inputs import Input
 from circssm_jax.data.series import Series
 from circssm_jax.data.times.steps import describe_step, parse_step, usual_step
 from circssm_jax.data.values import as_numbers
@@ -33,6 +34,7 @@ class Timeline:
         regular: whether every step of the series has length 1.
         covariates: the model's covariates at each step; linear ones standardised.
         standards: the mean and sd by which each linear covariate was standardised.
+        inputs: what else helps a forecast, at each step.
     """
 
     times: np.ndarray
@@ -46,6 +48,7 @@ class Timeline:
     regular: bool
     covariates: Mapping[str, np.ndarray]
     standards: Mapping[str, tuple[float, float]]
+    inputs: Mapping[str, Input] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -85,6 +88,7 @@ class Timeline:
             stamps=stamps,
             rows=steps,
             covariates=values,
+            inputs={},
         )
 
     def one_longer(self) -> "Timeline":
@@ -106,6 +110,9 @@ class Timeline:
             stamps=self.stamps[steps],
             rows=np.arange(stop - start),
             covariates={name: column[steps] for name, column in self.covariates.items()},
+            inputs={
+                name: one._replace(table=one.table[steps]) for name, one in self.inputs.items()
+            },
         )
 
     def window(self, start: int, stop: int, known: int) -> "Timeline":
@@ -148,7 +155,7 @@ def lay_out(
         times += like.times[-1] - 1
 
     def placed(values: Any) -> np.ndarray:
-        spread = np.full(len(times), np.nan)
+        spread = np.full((len(times), *np.shape(values)[1:]), np.nan)
         spread[rows] = values
         return spread
 
@@ -166,7 +173,9 @@ def lay_out(
     covariates, standards = _covariates(series, model, times, rows, like.standards if like else {})
     all_stamps = all_stamps.astype(stamps.dtype)
     signals = (readings, series.name, speed / usual, usual)
-    return Timeline(times, *signals, all_stamps, rows, step, regular, covariates, standards)
+    further = {name: one for name, one in series.all_inputs.items() if name not in covariates}
+    inputs = {name: one._replace(table=placed(one.table)) for name, one in further.items()}
+    return Timeline(times, *signals, all_stamps, rows, step, regular, covariates, standards, inputs)
 
 
 def _step_lengths(

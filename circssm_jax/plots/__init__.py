@@ -8,6 +8,7 @@ from circssm_jax.plots.forecasts import forecast, predictive
 from circssm_jax.plots.maps import loo, states
 from circssm_jax.plots.readings import rose, series
 from circssm_jax.plots.sensor_figures import sensors, tuning
+from circssm_jax.plots.skill_by_lead import skill
 from circssm_jax.plots.usual_direction import usual
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "rose",
     "sensors",
     "series",
+    "skill",
     "states",
     "traces",
     "tuning",

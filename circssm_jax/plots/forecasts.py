@@ -26,7 +26,8 @@ def forecast(
     Where the channel is no angle, the fan is the state's.
     """
     ax, units, timeline = style.panel(ax), forecast.units, fit.timeline
-    recent = slice(-whole_number("history", history), None)
+    stop = int(np.searchsorted(timeline.stamps, forecast.times[0]))
+    recent = slice(max(stop - whole_number("history", history), 0), stop)
     readings = timeline.readings[forecast.channel.name][recent]
     of = "y" if forecast.channel.circular else "x"
     if of == "x":

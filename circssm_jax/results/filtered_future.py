@@ -1,4 +1,4 @@
-"""The law of a forecast that the grid filter gives exactly."""
+"""The law of a tracker's forecast."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,10 @@ from circssm_jax.filtering import hmm
 from circssm_jax.model.channels import as_read
 from circssm_jax.model.events import Channel
 from circssm_jax.results.tables import density_table
+from circssm_jax.tracker import forecasting
+from circssm_jax.tracker.forecasting import Prediction
 from circssm_jax.tracker.grid_model import FilterInputs, GridModel
+from circssm_jax.tracker.online import Checkpoint
 from circssm_jax.tracker.shared_error import blurred
 
 _DRAWS = 1000
@@ -21,48 +24,69 @@ _DRAWS = 1000
 
 @dataclass(frozen=True, eq=False)
 class FilteredFuture:
-    """The state's `probabilities` over steps with no readings. Draws are made when asked for.
-
-    `shared` is the variance of the error that linear and count channels leave in the state.
-    """
+    """The steps after `now`, at which nothing is read. Draws are made when asked for."""
 
     trained: GridModel
     inputs: FilterInputs
-    probabilities: np.ndarray
-    shared: float
+    now: Checkpoint
     slot: int
     channel: Channel
     level: float
     key: np.ndarray
 
     @cached_property
+    def _shared(self) -> float:
+        """The variance of the error that linear and count channels leave in the state."""
+        return float(self.trained.shared.variance(self.now.unanchored))
+
+    @cached_property
+    def _prediction(self) -> Prediction:
+        now, leads = self.now, np.arange(1, len(self.inputs) + 1)
+        return forecasting.predict(
+            self.trained,
+            self.inputs,
+            np.zeros(1, int),
+            now.belief[None],
+            leads,
+            np.array([now.decoded]),
+        )
+
+    @cached_property
     def _draws(self) -> dict[str, np.ndarray]:
-        rng, grid = np.random.default_rng(self.key), grids.centres(self.trained.grid.cells)
-        seen = grid[
-            hmm.draw_paths(self.trained.chain(self.inputs), self.probabilities, _DRAWS, rng)
-        ]
-        x = seen + np.sqrt(self.shared) * rng.standard_normal((_DRAWS, 1))
-        emission, circular = self.trained.emission(self.inputs, self.slot), self.channel.circular
+        """The filter's paths; with an outlook, moved so that each step has the pool's law."""
+        trained, inputs, pooled = self.trained, self.inputs, self._prediction.direct is not None
+        rng, grid = np.random.default_rng(self.key), grids.centres(trained.grid.cells)
+        filtered = trained.predict(inputs, np.zeros(1, int), self.now.belief[None], len(inputs))[0]
+        seen = grid[hmm.draw_paths(trained.chain(inputs), filtered, _DRAWS, rng)]
+        if pooled:
+            seen = grids.transported(
+                seen + grid[1] * rng.uniform(-0.5, 0.5, seen.shape), self._prediction.states, rng
+            )
+        x = seen + np.sqrt(self._shared) * rng.standard_normal((_DRAWS, 1))
+        emission, circular = trained.emission(inputs, self.slot), self.channel.circular
         y = emission.draw(x if circular else seen, rng)
-        x += grid[1] * rng.uniform(-0.5, 0.5, x.shape)
-        return {"x": wrap(x), "y": wrap(y + self.level) if circular else as_read(self.channel, y)}
+        x += (not pooled) * grid[1] * rng.uniform(-0.5, 0.5, x.shape)
+        y = wrap(y + self.level) if circular else as_read(self.channel, y)
+        return {
+            "x": wrap(x),
+            "y": grids.transported(y, self._reading_density, rng) if pooled and circular else y,
+        }
 
     def draws(self, of: str) -> np.ndarray:
         """Whole paths, as one chain."""
         return self._draws[of][None]
 
     @cached_property
-    def _states(self) -> np.ndarray:
-        return blurred(self.probabilities, self.shared)
-
-    @cached_property
     def _reading_density(self) -> np.ndarray:
-        emission = self.trained.emission(self.inputs, self.slot)
-        return emission.rounded(emission.reading_density(self._states, grids.CELLS, self.level))
+        emission, own = self.trained.emission(self.inputs, self.slot), self._prediction
+        own = own._replace(filtered=blurred(own.filtered, self._shared))
+        return emission.rounded(own.reading_density(emission, self.level, self.trained.lone))
 
     def density(self, of: str) -> np.ndarray:
         """On the usual fine grid."""
-        return self._reading_density if of == "y" else grids.refined(self._states, grids.CELLS)
+        if of == "y":
+            return self._reading_density
+        return grids.refined(blurred(self._prediction.states, self._shared), grids.CELLS)
 
     def log_density(self, angles: np.ndarray) -> np.ndarray:
         """Read off the density."""

@@ -1,5 +1,6 @@
 """`Forecast`: the next readings and states, as draws and as densities."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -13,9 +14,11 @@ from circssm_jax.circular import grids
 from circssm_jax.circular.angles import wrap
 from circssm_jax.data.units import Units
 from circssm_jax.data.values import as_numbers
-from circssm_jax.errors import InputError, one_of, whole_number
+from circssm_jax.errors import InputError, finite_number, one_of, whole_number
 from circssm_jax.model.events import Channel
 from circssm_jax.results.tables import line_table, time_column
+
+Sectors = Sequence[tuple[float, float]]
 
 _BYTES_A_STEP = 12 * 8
 
@@ -88,6 +91,17 @@ class Forecast:
         self._check_angle(of)
         return self._law.density(of)
 
+    def probability(self, start: float, end: float, of: str = "y") -> np.ndarray:
+        """For each step, that of the arc upward from `start` to `end`, in the series' units.
+
+        The arc may run through the seam, as 350 to 10 does; 0 to 360 is the whole circle.
+        """
+        first, last = finite_number("start", start), finite_number("end", end)
+        width = wrap(last - first, self.units.period) or self.units.period * (last != first)
+        return grids.mass(
+            self.density(of), self.units.to_radians(first), width / self.units.length(1)
+        )
+
     def regions(self, probability: float = 0.95, of: str = "y") -> list[grids.Region]:
         """For each step, the smallest set of arcs that holds `probability`."""
         return [grids.highest_region(step, probability) for step in self.density(of)]
@@ -100,14 +114,23 @@ class Forecast:
         table = table.assign(state_mean=states["mean"], state_sd=states["sd"])
         return table.set_index(pd.Index(np.arange(1, len(table) + 1), name="step"))
 
-    def summary(self) -> pd.DataFrame:
-        """One row a step for the reading, and the state's mean and sd, in the series' units."""
-        return self._summary.copy()
+    def summary(self, sectors: Sectors = ()) -> pd.DataFrame:
+        """One row a step for the reading, and the state's mean and sd, in the series' units.
 
-    def __repr__(self) -> str:
+        Each (start, end) in `sectors` adds a column with its `probability`.
+        """
+        chances = {
+            f"p_{start:g}_to_{end:g}": self.probability(start, end) for start, end in sectors
+        }
+        return self._summary.assign(**chances)
+
+    def _as_text(self, table: pd.DataFrame) -> str:
         what = f"({self.units.name})" if self.channel.circular else f"of {self.channel.name}"
         times = {"time": "{:.15g}".format} if self.times.dtype.kind == "f" else None
-        return f"Forecast {what}\n{self._summary.to_string(float_format='%.4g', formatters=times)}"
+        return f"Forecast {what}\n{table.to_string(float_format='%.4g', formatters=times)}"
+
+    def __repr__(self) -> str:
+        return self._as_text(self._summary)
 
 
 def check_horizon(horizon: int, draws: int = 1) -> int:

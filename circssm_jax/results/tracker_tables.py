@@ -23,9 +23,9 @@ from circssm_jax.running.batch import one_blas_thread
 from circssm_jax.running.seeds import Stream, own_seed, seed_key
 from circssm_jax.sensors.monitor import Monitor, in_hindsight
 from circssm_jax.sensors.survey import Survey
-from circssm_jax.tracker import online
+from circssm_jax.tracker import forecasting, online
 from circssm_jax.tracker.grid_model import GridModel
-from circssm_jax.tracker.online import FilterState
+from circssm_jax.tracker.online import Checkpoint, FilterState
 from circssm_jax.tracker.smoothing import Smoothed
 
 _REPLICATES = 400
@@ -54,12 +54,12 @@ class FilteredEstimate(Estimate):
     @cached_property
     def timeline(self) -> Timeline:  # type: ignore[override]
         """Those rows in model time."""
-        return online.whole_timeline(self._trained, self.series, self._state.last_step)
+        return online.whole_timeline(self._trained, self.series, self._state.now.last_step)
 
     @cached_property
     def channels(self) -> Any:
         """Every channel in the model, the first angle first."""
-        return self.model.readers(self._state.last_step.name)
+        return self.model.readers(self._state.now.last_step.name)
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
@@ -76,7 +76,7 @@ class FilteredEstimate(Estimate):
         """Each learned coefficient and scale of the equations, in the series' units."""
         equations, units, rows = self.model.equations, self._state.parts[0].units, {}
         terms = {label: equation.terms for label, equation in equations.items()}
-        meanings = meanings_of(self.model, self._state.last_step.name, terms)
+        meanings = meanings_of(self.model, self._state.now.last_step.name, terms)
         circular = [channel.circular for channel in self.channels] + [True]
         for (label, equation), angular in zip(equations.items(), circular, strict=True):
             betas = zip(equation.coefficients, self.parameters[f"beta_{label}"], strict=True)
@@ -91,27 +91,30 @@ class FilteredEstimate(Estimate):
         return pd.DataFrame(list(rows.values()), index, ["value", "unit", "meaning"])
 
     def _key(self, stream: Stream, index: int) -> np.ndarray:
-        return seed_key(own_seed(self.training.seed, self._state.belief), stream, index)
+        return seed_key(own_seed(self.training.seed, self._state.now.belief), stream, index)
 
-    def _forecast(self, timeline: Timeline, slot: int, seed: int) -> Forecast:
-        """Over the steps of `timeline` after its first, which is the last one seen."""
-        trained, now, own = self._trained, self._state, self.channels[slot]
-        inputs, series = trained.lay_ahead(timeline, now.memory), now.parts[0]
-        states = trained.predict(inputs, np.zeros(1, int), now.belief[None], len(inputs))[0]
-        level = 0.0
+    def _forecast(self, now: Checkpoint, timeline: Timeline, slot: int, seed: int) -> Forecast:
+        """Over the steps of `timeline` after its first, which is where `now` stands."""
+        trained, own, series, level = self._trained, self.channels[slot], self._state.parts[0], 0.0
         if self._monitor and now.sensors and own.name in self._monitor.known.names:
             level = float(now.sensors.level[self._monitor.known.names.index(own.name)])
-        shared, key = (
-            float(trained.shared.variance(now.unanchored)),
-            self._key(Stream.FORECAST, seed),
-        )
-        law = FilteredFuture(trained, inputs, states, shared, slot, own, level, key)
+        inputs, key = trained.lay_ahead(timeline, now.memory), self._key(Stream.FORECAST, seed)
+        law = FilteredFuture(trained, inputs, now, slot, own, level, key)
         return Forecast(timeline.stamps[1:], series.units, series.timezone, own, law)
 
     def _usual(self, stamps: np.ndarray) -> xr.DataArray:
-        last = self._state.last_step
-        steps = last.times[-1] + (stamps - last.stamps[-1]) / last.step
-        chances = self._trained.usual(replace(last, times=steps, stamps=stamps))
+        trained, now = self._trained, self._state.now
+        last, whole = (
+            now.last_step.ahead(
+                len(stamps), dict.fromkeys(now.last_step.covariates, np.zeros(len(stamps)))
+            ),
+            np.append(now.last_step.stamps, stamps),
+        )
+        timeline = replace(last, times=last.times[0] + (whole - whole[0]) / last.step, stamps=whole)
+        if trained.outlook:
+            chances = forecasting.usual(trained, timeline, now.memory)
+        else:
+            chances = trained.usual(timeline)[1:]
         coords = {"time": stamps, "angle": grids.centres(chances.shape[1])}
         density = grids.refined(chances, chances.shape[1])
         return xr.DataArray(density, coords, ("time", "angle"), "usual")

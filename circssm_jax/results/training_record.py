@@ -3,7 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 _UNIFORM_SCORE = 0.05
+
+
+def clearly_behind(figures: Mapping[str, float]) -> bool:
+    """Whether figures like `Training.held_out` trail persistence by more than chance or a trifle."""
+    return bool(figures) and figures["ahead"] < -max(2 * figures["error"], _UNIFORM_SCORE)
 
 
 class Training(NamedTuple):
@@ -18,6 +25,9 @@ class Training(NamedTuple):
         searched: whether the sensors' steps and faults were searched for, rather than given.
         reading: the options with which the command line reads later files.
         findings: what was found about the sensors, in sentences.
+        by_lead: the columns of `skill()`.
+        worth: for each kind of input, the held-out log score that it adds: to 6 steps, and beyond.
+        unused: the inputs that showed no bearing on the forecast.
     """
 
     rows: int
@@ -29,6 +39,9 @@ class Training(NamedTuple):
     device: str
     reading: Mapping[str, Any]
     findings: Sequence[str] = ()
+    by_lead: Mapping[str, Sequence[Any]] = {}
+    worth: Mapping[str, Sequence[float]] = {}
+    unused: Sequence[str] = ()
 
     @property
     def forecasts_well(self) -> bool:
@@ -51,6 +64,39 @@ class Training(NamedTuple):
             f"{held['error']:.2f} {'ahead of' if held['ahead'] >= 0 else 'BEHIND'} persistence; "
             f"its 90% regions cover {held['coverage_90']:.0%}."
         )
-        if held["log_score"] < _UNIFORM_SCORE:
+        if held["log_score"] < -_UNIFORM_SCORE:
+            lines.append("That is WORSE than a uniform guess: those rows were unlike the rest.")
+        elif held["log_score"] < _UNIFORM_SCORE:
             lines.append("That is close to uniform: it has learned nothing about the next reading.")
+        return lines + self._by_lead_in_words() + self._inputs_in_words()
+
+    def skill(self) -> pd.DataFrame:
+        """Held-out scores by method and lead, with errors in the series' units."""
+        columns = ["method", "horizon", "log_score", "coverage_90", "absolute_error"]
+        return pd.DataFrame(self.by_lead, columns=columns).set_index(columns[:2]).sort_index()
+
+    def _by_lead_in_words(self) -> list[str]:
+        table, lines = self.skill(), []
+        for method, whose in (("model", "By lead"), ("raw guide", "The raw guide")):
+            if method in table.index:
+                own = table.loc[method].drop(index=[2, 4, 5], errors="ignore")
+                each = (
+                    f"{lead}: {score:.2f}, {share:.0%}, {error:.3g}"
+                    for lead, score, share, error in own.itertuples()
+                )
+                lines.append(f"{whose} (score, coverage, mean error): {'; '.join(each)}.")
+        return lines
+
+    def _inputs_in_words(self) -> list[str]:
+        lines = [
+            f"The {role.replace('_', ' ')} added {gains[0]:.2f} nats up to 6 steps"
+            + "".join(f", and {gain:.2f} beyond" for gain in gains[1:])
+            + "."
+            for role, gains in self.worth.items()
+        ]
+        if self.unused:
+            lines.append(
+                "These showed no bearing on the forecast, and are not used: "
+                f"{', '.join(self.unused)}."
+            )
         return lines

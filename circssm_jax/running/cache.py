@@ -8,10 +8,12 @@ the program: our source, the libraries' versions, the processor and the compiler
 import contextlib
 import functools
 import hashlib
+import importlib
 import importlib.metadata
 import os
 import pickle
 import platform
+import re
 import sys
 import threading
 import uuid
@@ -22,9 +24,10 @@ import jax
 import numpy as np
 import platformdirs
 
-from circssm_jax import limits
+from circssm_jax import limits, version
 
-_LIBRARIES = ("jax", "jaxlib", "blackjax", "optax", "numpy")
+_LIBRARIES = ("jax", "jaxlib", "numpy")
+_OTHERS = [importlib.metadata.version(name) for name in ("blackjax", "optax")]  # slow to import
 _SETTINGS = ("jax_threefry_partitionable", "jax_default_matmul_precision", "jax_default_prng_impl")
 
 
@@ -60,21 +63,26 @@ def _folder() -> Path | None:
 
 @functools.cache
 def _surroundings() -> bytes:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        digest.update(path.read_bytes())
+    digest = hashlib.sha256(version.SOURCE)
     processor = platform.processor() if sys.platform != "linux" else ""
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    versions = [importlib.metadata.version(name) for name in _LIBRARIES]
-    facts = (versions, sys.version, platform.machine(), processor, os.environ.get("XLA_FLAGS"))
+    versions = [importlib.import_module(name).__version__ for name in _LIBRARIES]
+    facts = (
+        versions + _OTHERS,
+        sys.version,
+        platform.machine(),
+        processor,
+        os.environ.get("XLA_FLAGS"),
+    )
     digest.update(repr(facts).encode())
     return digest.digest()
 
 
 def entry(description: str) -> Path | None:
     """The file for the program that `description` names, or None if nothing may be kept."""
-    folder = _folder()
+    # After an upgrade under a running process, its modules may be a mixture of old and new.
+    folder = _folder() if version.source_digest() == version.SOURCE else None
     settings = repr([getattr(jax.config, name, None) for name in _SETTINGS])
     name = hashlib.sha256(_surroundings() + (description + settings).encode()).hexdigest()
     return folder and folder / f"{name[:40]}.program"
@@ -108,6 +116,11 @@ def load(path: Path, devices: tuple[Any, ...]) -> Any:
         return None
 
 
+def _is_ours(path: Path) -> bool:
+    """Whether a file is named as a program, or as one being written."""
+    return bool(re.fullmatch(r"[0-9a-f]{40}\.(program|[0-9a-f]{8})", path.name))
+
+
 def store(path: Path, program: Any) -> None:
     """Keep a program that this thread has just built, and drop the least used over the limit."""
     # One that came out of JAX's own cache would be written without its machine code.
@@ -124,7 +137,9 @@ def store(path: Path, program: Any) -> None:
         finally:
             scratch.unlink(missing_ok=True)
         held = 0
-        for kept in sorted(path.parent.iterdir(), key=lambda one: -one.stat().st_mtime):
+        for kept in sorted(
+            filter(_is_ours, path.parent.iterdir()), key=lambda one: -one.stat().st_mtime
+        ):
             held += kept.stat().st_size
             if held > limits.CACHE_BYTES:
                 kept.unlink()

@@ -1,10 +1,13 @@
 """Which devices run the jobs of the present call."""
 
 import contextlib
+import functools
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,9 +17,25 @@ from circssm_jax.errors import InputError
 _chosen: ContextVar[tuple[Any, ...] | None] = ContextVar("devices", default=None)
 
 
+@functools.cache
+def _quota(root: Path = Path("/sys/fs/cgroup")) -> float:
+    """The cores' worth of time that a container allows, under either version of cgroups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            allowed, period = map(
+                int, " ".join((root / name).read_text() for name in names).split()
+            )
+            if allowed > 0 < period:
+                return allowed / period
+    return math.inf
+
+
 def cores() -> int:
     """How many CPU cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    return math.ceil(min(count, _quota()))
 
 
 def on_cores(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

@@ -32,7 +32,7 @@ from circssm_jax.sensors.consensus import Consensus
 from circssm_jax.sensors.excursions import without_excursions
 from circssm_jax.sensors.hidden_state import FROZEN, WORKING
 from circssm_jax.sensors.levels import Levels, adjust_levels
-from circssm_jax.sensors.one_sensor import Evidence, Jump
+from circssm_jax.sensors.one_sensor import Jump, Testimony
 
 _ROUNDS = 3
 _ROUGH_CELLS = 72
@@ -131,7 +131,7 @@ class Account:
         # That pass sees ice some rows late, and those rows would bear false witness.
         for sensor in np.flatnonzero(verdicts.frozen.max(axis=1) > 0.5).tolist():
             nothing = np.zeros(len(self.speed))
-            alone = Evidence(
+            alone = Testimony(
                 nothing, nothing + 1, nothing, *(own[sensor] for own in self.stillness)
             )
             frozen = one_sensor.health(alone, self.known.rates_of(sensor), 0.0)[:, FROZEN]
@@ -156,7 +156,7 @@ class Account:
             usual = robust.centre(level[:: len(level) // 500 + 1])  # so that it lies mid-cell
             residuals = signed(straightened(sensor) + level - usual - others)
             size = np.sqrt(robust.at_speed(known.noise[sensor], self.speed) ** 2 + variance)
-            seen = Evidence(
+            seen = Testimony(
                 np.nan_to_num(residuals),
                 on_grid(size, known.cells),
                 witnessed * np.isfinite(residuals),

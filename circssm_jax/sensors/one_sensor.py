@@ -26,7 +26,7 @@ _FAINT = 0.01
 _MARGIN = 12  # rows searched beyond those in which a jump seemed to lie
 
 
-class Evidence(NamedTuple):
+class Testimony(NamedTuple):
     """At each step, what bears on one sensor."""
 
     residuals: Any  # its reading less the others' angle; 0 if either is missing
@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
     still: Any
 
 
-class History(NamedTuple):
+class Trajectory(NamedTuple):
     """At each step, the probabilities of a sensor's states and changes, given every reading."""
 
     working: np.ndarray
@@ -56,7 +56,7 @@ class Jump(NamedTuple):
     probability: float = 1.0  # that there was one, and that it was this sensor's
 
 
-def _likelihoods(grid: Grid, seen: Evidence, tempering: Array) -> Array:
+def _likelihoods(grid: Grid, seen: Testimony, tempering: Array) -> Array:
     """(block, health, 1, cell), from evidence over (block, row)."""
     witnessed = seen.witnessed[..., None]
     fit = witnessed * reading_fit(seen.residuals, seen.sizes, grid.cells) + 1 - witnessed
@@ -76,14 +76,14 @@ def _filter(start: Array, likelihoods: Array, rates: Rates) -> tuple[Array, Arra
     return jax.lax.scan(step, start, likelihoods)
 
 
-def _forward(grid: Grid, start: Array, seen: Evidence, rates: Rates, tempering: Array) -> Array:
+def _forward(grid: Grid, start: Array, seen: Testimony, rates: Rates, tempering: Array) -> Array:
     return _filter(start, _likelihoods(grid, seen, tempering), rates)[0]
 
 
 def _backward(
-    grid: Grid, start: Array, seen: Evidence, rates: Rates, tempering: Array, later: Array
+    grid: Grid, start: Array, seen: Testimony, rates: Rates, tempering: Array, later: Array
 ) -> tuple[Array, Array]:
-    """The likelihood of these rows and all later; and their `History`, filtering them afresh."""
+    """The likelihood of these rows and all later; and their `Trajectory`, filtering them afresh."""
     likelihoods = _likelihoods(grid, seen, tempering)
     before = _filter(start, likelihoods, rates)[1]
 
@@ -105,20 +105,20 @@ def _backward(
     return earlier, jnp.stack([working, frozen, jumped, offset, sd])
 
 
-def _in_parts(seen: Evidence, *shape: int) -> list[Evidence]:
+def _in_parts(seen: Testimony, *shape: int) -> list[Testimony]:
     """Padded with rows that say nothing."""
-    more, nothing = -len(seen.residuals) % math.prod(shape), Evidence(0, 1, 0, 1, 0)
+    more, nothing = -len(seen.residuals) % math.prod(shape), Testimony(0, 1, 0, 1, 0)
     padded = (
         np.append(own, np.full(more, blank)) for own, blank in zip(seen, nothing, strict=True)
     )
     return [
-        Evidence(*own)
+        Testimony(*own)
         for own in np.stack([*padded], dtype="f").reshape(5, -1, *shape).swapaxes(0, 1)
     ]
 
 
 def _health_pass(
-    first: Array, changes: Array, seen: Evidence, tempering: Array
+    first: Array, changes: Array, seen: Testimony, tempering: Array
 ) -> tuple[Array, Array]:
     likelihoods = _likelihoods(Grid(1), seen, tempering)[..., 0]
     return recursions.forward_weights(first, likelihoods * changes, parallel=False), likelihoods[
@@ -126,13 +126,13 @@ def _health_pass(
     ]
 
 
-def health(seen: Evidence, rates: Rates, tempering: float) -> np.ndarray:
+def health(seen: Testimony, rates: Rates, tempering: float) -> np.ndarray:
     """(step, health): its probabilities row by row, from residuals without the offset."""
     passes, count = [], len(seen.residuals)
     usual = hidden_state.first_belief(rates, np.ones(1)).sum(axis=(1, 2))
     for way, changes, start in ((1, rates.health, usual), (-1, rates.health.T, 0 * usual + 1)):
         parts = []
-        for part in _in_parts(Evidence(*(values[::way] for values in seen)), _ROWS, 1):
+        for part in _in_parts(Testimony(*(values[::way] for values in seen)), _ROWS, 1):
             parts.append(
                 call(_health_pass, start, changes, part, np.float32(tempering), precision="float32")
             )
@@ -143,7 +143,7 @@ def health(seen: Evidence, rates: Rates, tempering: float) -> np.ndarray:
     return joint / joint.sum(axis=1, keepdims=True)
 
 
-def smooth(seen: Evidence, rates: Rates, tempering: float, cells: int, block: int) -> History:
+def smooth(seen: Testimony, rates: Rates, tempering: float, cells: int, block: int) -> Trajectory:
     """Forward and backward, with `rates` for a step of `block` rows, as an offset changes slowly.
 
     Only the beliefs between compiled calls are kept.
@@ -158,7 +158,7 @@ def smooth(seen: Evidence, rates: Rates, tempering: float, cells: int, block: in
     for start, part in zip(starts[::-1], parts[::-1], strict=True):
         later, own = call(_backward, Grid(cells), start, part, *given, later, precision="float32")
         histories.append(own)
-    whole = History(
+    whole = Trajectory(
         *np.concatenate(histories[::-1], axis=1).repeat(block, 1)[:, :count].astype(float)
     )
     return whole._replace(jumped=whole.jumped / block)
@@ -175,7 +175,7 @@ def _span(jumped: np.ndarray, at: int) -> tuple[int, int]:
     return max(low - _MARGIN, 0), high + _MARGIN
 
 
-def stretches(seen: Evidence, history: History) -> tuple[float, np.ndarray, list[Jump]]:
+def stretches(seen: Testimony, history: Trajectory) -> tuple[float, np.ndarray, list[Jump]]:
     """The first offset, its drift, and its jumps: one wherever their count passes a half."""
     totals = np.cumsum(history.jumped)
     firsts = np.unique(np.searchsorted(totals, np.arange(0.5, totals[-1])))

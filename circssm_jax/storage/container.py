@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
+from circssm_jax.data.inputs import Input
 from circssm_jax.data.series import Series
 from circssm_jax.data.signals import Signal
 from circssm_jax.data.units import Units
@@ -34,9 +35,11 @@ class Stored(NamedTuple):
     header: dict[str, Any]
     groups: dict[str, dict[str, np.ndarray]]
 
-    def series(self) -> Series:
-        """The data."""
-        about, data = self.header["series"], self.groups["data"]
+    def series(self, name: str | None = None) -> Series:
+        """The data, or the rows that were set aside for this reason."""
+        about, data = self.header[name or "series"], self.groups[name or "data"]
+        inputs = enumerate(about.get("inputs", ()))
+        circular = about.get("circular_covariates")
         signals = enumerate(about["signals"])
         return Series(
             data["angles"],
@@ -50,6 +53,9 @@ class Stored(NamedTuple):
             {name: Signal(kind, data[f"signal_{i}"], noise) for i, (name, kind, noise) in signals},
             about["has_angles"],
             about["timezone"],
+            about.get("reading", {}),
+            {name: Input(role, angle, data[f"input_{i}"]) for i, (name, role, angle) in inputs},
+            None if circular is None else tuple(circular),
         )
 
 
@@ -69,6 +75,27 @@ def plain(arrays: Mapping[str, Any], *leading: str) -> xr.Dataset:
     return xr.Dataset({name: (axes(name, np.ndim(one)), one) for name, one in real.items()})
 
 
+def packed(arrays: Mapping[str, Any]) -> tuple[list[Any], np.ndarray]:
+    """Many small arrays as their layout and one vector, since netCDF is slow over each."""
+    own = {name: np.asarray(values) for name, values in arrays.items()}
+    layout = [(name, one.dtype.name, one.shape) for name, one in own.items()]
+    real = (
+        np.ravel([one.real, one.imag] if one.dtype.kind == "c" else one) for one in own.values()
+    )
+    return layout, np.concatenate([*real], dtype=float)
+
+
+def unpacked(layout: list[Any], vector: np.ndarray) -> dict[str, np.ndarray]:
+    """The arrays that `packed` took."""
+    arrays = {}
+    for name, kind, shape in layout:
+        halves = 1 + kind.startswith("complex")
+        own, vector = np.split(vector, [halves * int(np.prod(shape))])
+        real, *imaginary = own.reshape(halves, *shape)
+        arrays[name] = np.asarray(real + 1j * imaginary[0] if imaginary else real).astype(kind)
+    return arrays
+
+
 def _arrays(group: Any) -> dict[str, np.ndarray]:
     arrays = {str(name): values.to_numpy() for name, values in group.data_vars.items()}
     return {
@@ -81,10 +108,8 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
 
-def write(
-    path: Path, kind: str, series: Series, header: dict[str, Any], groups: dict[str, xr.Dataset]
-) -> None:
-    """Write a file in one atomic step."""
+def series_as_stored(series: Series) -> tuple[dict[str, Any], xr.Dataset]:
+    """Its part of the header, and its group."""
     about = {
         "name": series.name,
         "units": vars(series.units),
@@ -94,11 +119,23 @@ def write(
         "signals": [(name, one.kind, one.noise) for name, one in series.others.items()],
         "has_angles": series.has_angles,
         "timezone": series.timezone,
+        "reading": dict(series.reading),
+        "inputs": [(name, one.role, one.circular) for name, one in series.inputs.items()],
+        "circular_covariates": series.circular_covariates,
     }
     data = {"angles": series.angles, "times": series.times, "speed": series.speed}
     data |= {f"covariate_{i}": values for i, values in enumerate(series.covariates.values())}
     data |= {f"signal_{i}": one.values for i, one in enumerate(series.others.values())}
-    groups = {"data": plain({k: v for k, v in data.items() if v is not None}, "row"), **groups}
+    data |= {f"input_{i}": one.table for i, one in enumerate(series.inputs.values())}
+    return about, plain({k: v for k, v in data.items() if v is not None}, "row")
+
+
+def write(
+    path: Path, kind: str, series: Series, header: dict[str, Any], groups: dict[str, xr.Dataset]
+) -> None:
+    """Write a file in one atomic step."""
+    about, data = series_as_stored(series)
+    groups = {"data": data, **groups}
     # Checksums turn a damaged number into an error instead of a wrong answer.
     encoding = {
         f"/{group}": {name: {"fletcher32": True} for name in dataset.data_vars}

@@ -73,11 +73,16 @@ def _from_format_2(kind: str, header: Header, groups: Groups) -> None:
         "reading",
     )
     header["training"] = {name: header[name] for name in fields}
+    header["series"]["reading"] = {n: own for n, own in header["reading"].items() if n != "label"}
     header["cycles"] = dict(zip(("daily", "yearly", "periods"), header["cycles"], strict=True))
     header["shared_error"] = dict(zip(("tempering", "sd", "drift"), header["sharing"], strict=True))
     header["levels"] = {name: level for name, (*_, level) in header["watches"].items()}
     header["features"] = _name_features(header, groups["memory"]) if "memory" in groups else []
     groups["coefficients"] = groups.pop("terms")
+    state = {"rows": len(groups["data"]["angles"]), "decoded": False}
+    state |= {name: header[name] for name in ("unanchored", "log_likelihood")}
+    groups["state"] |= {name: np.array(value) for name, value in state.items()}
+    groups["state"] |= {f"memory.{name}": own for name, own in groups.get("memory", {}).items()}
 
 
 MIGRATIONS: dict[int, Callable[[str, Header, Groups], None]] = {

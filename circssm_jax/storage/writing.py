@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 import sys
 import tempfile
 import uuid
@@ -30,14 +31,31 @@ def check_writable(path: Path, overwrite: bool, flag: str = "overwrite=True") ->
         raise InputError(f"cannot write in {path.parent}: {error.strerror}") from error
 
 
+def _hand_over(scratch: Path, before: os.stat_result) -> None:
+    for owner in (-1, before.st_uid) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):  # only an administrator can give a file away
+            os.chown(scratch, owner, before.st_gid)
+    with contextlib.suppress(OSError):  # some file systems have no modes
+        scratch.chmod(stat.S_IMODE(before.st_mode))
+
+
 @contextlib.contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that becomes `path`, whole, if the block succeeds."""
+    """Yield a scratch path that becomes `path`, whole, if the block succeeds.
+
+    A file that is replaced keeps its mode and, where that is allowed, its owner; a link to it
+    stays.
+    """
+    path = Path(os.path.realpath(path))
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
     try:
+        if before := path.stat() if path.exists() else None:
+            scratch.touch(0o600)
         yield scratch
         with open(scratch, "rb+") as written:
             os.fsync(written.fileno())
+        if before:
+            _hand_over(scratch, before)
         os.replace(scratch, path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error

@@ -1,7 +1,7 @@
 """`GridModel`: a model with learned values, which turns a timeline into a chain for the filter."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from circssm_jax.filtering.passes import Grid, Transitions
 from circssm_jax.habits import cycles, memory, network
 from circssm_jax.habits.cycles import Cycles
 from circssm_jax.habits.features import Feature
-from circssm_jax.habits.memory import Memory, Past
+from circssm_jax.habits.memory import Memory, Past, held
 from circssm_jax.habits.network import NetworkInputs, Weights
 from circssm_jax.model.channels import lay_channel
 from circssm_jax.model.events import Fault
@@ -22,6 +22,8 @@ from circssm_jax.model.regression import Regression, lay_regression, log_speed
 from circssm_jax.model.scales import NOISE
 from circssm_jax.model.specification import Model
 from circssm_jax.model.timeline import Timeline
+from circssm_jax.outlook.blend import Outlook
+from circssm_jax.outlook.setting import Prospect, Situation, last_situation
 from circssm_jax.running.batch import call
 from circssm_jax.tracker.coefficients import Coefficients, interchangeable, take
 from circssm_jax.tracker.emissions import Emission, Observations
@@ -40,6 +42,8 @@ class FilterInputs:
     evolution: Regression
     past: Past | None  # with one row more, for the step after the last
     waves: np.ndarray | None
+    situation: Situation | None = None  # a row for each of the past's
+    prospect: Prospect | None = None  # with one row more too, for the step before the first
 
     def __len__(self) -> int:
         return len(self.evolution.times)
@@ -49,8 +53,16 @@ class FilterInputs:
         """Which steps have a reading that shows the angle directly."""
         return np.any([one.readings.observed & one.form.follows for one in self.channels], axis=0)
 
+    def decoded(self, before: bool) -> np.ndarray:
+        """At each step, whether other channels have been read since an angle last was."""
+        read = np.any([one.readings.observed for one in self.channels], axis=0)
+        vanes = np.any(
+            [one.readings.observed & (one.form.kind == "angle") for one in self.channels], axis=0
+        )
+        return held(np.where(read, ~vanes, np.nan), before)[1:] > 0
+
     def take(self, rows: np.ndarray) -> "FilterInputs":
-        """These consecutive steps alone."""
+        """These consecutive steps alone, for the filter."""
         return FilterInputs(
             tuple(channel.take(rows) for channel in self.channels),
             take(self.evolution, rows),
@@ -74,6 +86,7 @@ class GridModel:
         members: the habits' networks, if the model has habits.
         features: what those read.
         standards: the mean and sd of each of their columns, and the `usual_turn` of a step.
+        outlook: the direct forecasts of every lead, if there were rows enough to learn them.
     """
 
     model: Model
@@ -86,6 +99,12 @@ class GridModel:
     features: tuple[Feature, ...] = ()
     standards: Mapping[str, np.ndarray] = field(default_factory=dict)
     shared: SharedError = field(default_factory=SharedError)
+    outlook: Outlook | None = None
+
+    @property
+    def lone(self) -> bool:
+        """Whether one channel alone reads the angle."""
+        return sum(one.kind == "angle" for one in self.model.readers()) == 1
 
     def observations(self, timeline: Timeline) -> tuple[Observations, ...]:
         """Each channel over the timeline."""
@@ -121,16 +140,33 @@ class GridModel:
             return FilterInputs(channels, evolution, None, None), {}
         past, after = self.remember(before, consensus(channels), timeline.speed[skip:], phases)
         waves = self.cycles.waves(phases, len(evolution.times))
-        return FilterInputs(channels, evolution, past, waves), after
+        inputs = FilterInputs(channels, evolution, past, waves)
+        if self.outlook is None:
+            return inputs, after
+        new, setting = timeline.part(skip, len(timeline)), self.outlook.setting
+        prospect = setting.prospect(new, waves)
+        situation, more = setting.recall(before, new, prospect, consensus(channels))
+        first = last_situation(before) if before else situation.take([0])
+        situation = Situation(*map(np.concatenate, zip(first, situation, strict=True)))
+        return replace(
+            inputs, situation=situation, prospect=prospect.with_first_repeated()
+        ), after | more
 
     def lay_ahead(self, timeline: Timeline, before: Memory) -> FilterInputs:
         """The steps after a timeline's first, at which nothing is read."""
-        channels, evolution, phases = self._without_past(timeline, 1)
+        channels, evolution, _ = self._without_past(timeline, 1)
         if self.model.habits is None:
             return FilterInputs(channels, evolution, None, None)
         steps = np.arange(len(timeline))
         past = Past.of_next_step(before).ahead(0 * steps, steps)
-        return FilterInputs(channels, evolution, past, self.cycles.waves(phases, len(steps) - 1))
+        waves = self.cycles.waves(
+            cycles.phases_of(self.cycles, timeline, self.timezone), len(steps)
+        )
+        inputs = FilterInputs(channels, evolution, past, waves[1:])
+        if self.outlook is None:
+            return inputs
+        prospect = self.outlook.setting.prospect(timeline, waves)
+        return replace(inputs, situation=last_situation(before), prospect=prospect)
 
     def standardised(self, past: Past) -> Past:
         """The past with its features on the scale that the networks learned."""

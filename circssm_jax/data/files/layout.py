@@ -9,15 +9,16 @@ import itertools
 import operator
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from circssm_jax.data.files import cells
+from circssm_jax.data.files import cells, damage
 from circssm_jax.data.files.splitting import WHITESPACE, Row, realign
 from circssm_jax.data.files.table import ANGLE_WORDS, SAMPLE, Table, commonest_kind
 from circssm_jax.data.quantities import compass
-from circssm_jax.errors import InputError, doubt
+from circssm_jax.errors import InputError, NoRowsError, doubt
 
 A_FEW = 3
 """More rows left out than this is a warning."""
@@ -71,7 +72,7 @@ def _pattern(rows: list[Row]) -> tuple[dict[int, str], int]:
     """The kind of each column that holds values, and the usual width of a row."""
     sample = _last_block(rows)
     if not sample:
-        raise InputError("it holds no rows of numbers, times or compass points")
+        raise NoRowsError("it holds no rows of numbers, times or compass points")
     sample = sample[len(sample) // 4 :]
     kinds = {
         index: commonest_kind([row.cells[index] for row in sample if index < len(row.cells)])
@@ -150,6 +151,10 @@ def _first_data(rows: list[Row], kinds: dict[int, str], width: int) -> int:
     first = None
     for index, row in enumerate(rows[:_LONGEST_PREAMBLE]):
         if _is_data(row, kinds):
+            if row.width < width and any(
+                cells.kind(row.cells[i]) == "text" for i in kinds if i < row.width
+            ):
+                continue  # a station's line
             first = index if first is None else first
             if (
                 row.width >= width
@@ -207,15 +212,32 @@ def _with_blank_lines(body: list[Row], rows: list[Row], notes: list[str]) -> lis
 
 
 def find_table(
-    everything: list[Row], delimiter: str | None, wanted: Sequence[str], notes: list[str]
+    everything: list[Row],
+    delimiter: str | None,
+    wanted: Sequence[str],
+    notes: list[str],
+    layout: dict[str, Any],
 ) -> Table:
-    """The table among a file's rows. `wanted` names, if any, help to find its header."""
+    """The table among a file's rows. `wanted` names, if any, help to find its header.
+
+    A later file with no header takes the names in `layout`, which is where these are noted.
+    """
     rows = [row for row in everything if row.width]
     if not rows:
-        raise InputError("it is empty")
+        raise NoRowsError("it is empty")
     kinds, width = _pattern(rows)
-    first = _first_data(rows, kinds, width)
-    header = _choose_header(rows[:first], width, wanted)
+    rows = [row for row in rows if not damage.is_decoration(row, kinds)]
+    while damage.is_summary(rows[-1], kinds) and rows[1:]:
+        notes.append(f"line {rows.pop().line} sums up the others, and was skipped")
+    top = next(
+        (place for place, row in enumerate(rows) if not row.comment and row.width >= width), 0
+    )
+    header: Row | None
+    if damage.has_numbered_names(rows[top], kinds):
+        first, header = top + 1, rows[top]
+    else:
+        first = _first_data(rows, kinds, width)
+        header = _choose_header(rows[:first], width, wanted)
     if rows[0].cells[0] == "LOCATION" and rows[min(7, len(rows) - 1)].cells[0] == "DATA PERIODS":
         first, widest_row = 8, max(row.width for row in rows[7:])
         header = Row(rows[7].line, [_EPW.get(i, str(i + 1)) for i in range(widest_row)], widest_row)
@@ -225,13 +247,16 @@ def find_table(
     odd = [row for row in odd if width == 1 or not _is_wordy(row)]
     body = _body(odd + rows[first:], header, kinds, width, notes)
     if not body:
-        raise InputError("no table of data was found in it")
+        raise NoRowsError("no table of data was found in it")
     widest = max(body, key=operator.attrgetter("width"))
     if delimiter == WHITESPACE:
         body = [realign(row, widest) if row.width < widest.width else row for row in body]
     names = [] if header is None else header.cells[: header.width]
     if header is None:
-        notes.append("no header: columns are numbered from 1")
+        names = layout.get("names", []) if len(layout.get("names", ())) == len(widest.cells) else []
+        notes.append(
+            "no header: columns are " + ("named as before" if names else "numbered from 1")
+        )
     elif all(
         row.width == len(names) + 1 and row.cells[0] == str(i) for i, row in enumerate(body, 1)
     ):
@@ -247,6 +272,8 @@ def find_table(
     described = [row.cells + [""] * count for row in between if _is_units(row)]
     units = [" ".join(row[i] for row in described).strip() for i in range(count)]
     names = [name or str(i + 1) for i, name in enumerate((names + [""] * count)[:count])]
+
+    layout["names"] = names
 
     @functools.cache
     def column(index: int) -> pd.Index:

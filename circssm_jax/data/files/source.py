@@ -1,11 +1,13 @@
 """From a file's bytes to lines of text, or to the cells of a spreadsheet."""
 
 import codecs
+import contextlib
 import datetime
 import importlib
 import io
 import re
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,9 @@ _MARKS = (
 
 NOT_UTF8 = "not UTF-8, so read as Windows-1252 (the encoding option changes that)"
 
+_MARKUP = re.compile(
+    r"</?(br|hr|pre|p|div|span|body|html|font|b)\b[^<>\n]*>|<!--.*?-->", re.IGNORECASE
+)
 _COMPRESSED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\xfd7zXZ": "lzma"}
 _FORMATS = {
     rb"PK\x03\x04": "xlsx",
@@ -89,6 +94,27 @@ def read_bytes(source: Any) -> bytes:
             except Exception as error:  # each library has errors of its own
                 raise InputError(f"the {name} data are damaged or cut short ({error})") from error
             check_size(len(content))
+    return _unzipped(content) if content.startswith(b"PK\x03\x04") else content
+
+
+def _unzipped(content: bytes) -> bytes:
+    """The one file in a zip archive. A workbook is such an archive too, and stays as it is."""
+    with reading("a zip archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        names = [one.filename for one in archive.infolist() if not one.is_dir()]
+        if {"[Content_Types].xml", "content.xml"} & set(names):
+            return content
+        tables = [
+            name
+            for name in names
+            if not re.search(r"(?i)(^|/)(__MACOSX|\.|readme|licen[cs]e)", name)
+        ]
+        if len(tables) != 1:
+            raise InputError(
+                f"it is a zip archive of {tables[:10]}, and not of one table: unpack it first"
+            )
+        with archive.open(tables[0]) as file:
+            content = file.read(limits.FILE_BYTES + 1)
+    check_size(len(content))
     return content
 
 
@@ -125,7 +151,17 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> list[str]:
             notes.append(NOT_UTF8)
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
-        raise InputError(f"it is not a text table: {_READ}")
+        if re.search(r"[\x01-\x08\x0e-\x19]", text) or "\n" not in text.partition("\x00")[0]:
+            raise InputError(f"it is not a text table: {_READ}")
+        # A power cut leaves these in place of what was being written, and may have cut that line.
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        text = re.sub(r"(?m)^[^\r\n\x00]*\x00+", "", text).replace("\x00", "")
+        doubt(
+            f"NUL bytes on line {line}, as after a power cut, were skipped with what they cut",
+            notes,
+        )
+    if "<" in text:
+        text = _MARKUP.sub("", text)
     text = text.replace("\ufeff", "")
     return re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n")
 
@@ -169,3 +205,14 @@ def workbook_rows(content: bytes, sheet: str | None, notes: list[str]) -> list[l
     ((title, rows),) = sheets.items()
     notes.append(f"sheet {title!r}")
     return rows
+
+
+@contextlib.contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """Turn a library's errors into ours."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # the libraries let through whatever their parsers raise
+        raise InputError(f"it is {kind}, but cannot be read ({error})") from error

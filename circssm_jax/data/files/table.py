@@ -12,7 +12,7 @@ import pandas as pd
 
 from circssm_jax.data.files import cells
 from circssm_jax.data.quantities import compass
-from circssm_jax.errors import InputError
+from circssm_jax.errors import InputError, NoRowsError
 
 ANGLE_WORDS = re.compile(
     r"dir|drct|bearing|heading|angle|azimuth|theta|course|richt|r[ie][kt]+ning|風向|"
@@ -32,6 +32,8 @@ class Table:
         lines: the number by which a message names each of the source's rows.
         place: what that number counts.
         hints: reading options that the source itself states.
+        settled: by column, what is known of how it is written; under "", of the whole file.
+            Reading follows what is there, and notes what it works out.
     """
 
     names: list[str]
@@ -41,6 +43,7 @@ class Table:
     lines: np.ndarray
     place: str = "line"
     hints: Mapping[str, Any] = field(default_factory=dict)
+    settled: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -88,6 +91,14 @@ class Table:
             f"no column {text!r} for {role}; give a number counted from 1, or one of "
             f"{self.listing(range(len(self.names)))}"
         )
+
+    def has(self, wanted: Any) -> bool:
+        """Whether a column has this name."""
+        return cells.plain_name(str(wanted)) in map(cells.plain_name, self.names)
+
+    def about(self, index: int) -> dict[str, Any]:
+        """What is `settled` about a column."""
+        return self.settled.setdefault(self.names[index], {})
 
     def listing(self, indices: Sequence[int]) -> str:
         """Column names for a message."""
@@ -190,7 +201,7 @@ def from_frame(
             if isinstance(values, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
                 hints = {"time": [len(names)], **(hints or {})}
     if not (len(frame) and names):
-        raise InputError("it is empty")
+        raise NoRowsError("it is empty")
 
     @functools.cache
     def source(index: int) -> pd.Index:

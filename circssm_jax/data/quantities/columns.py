@@ -1,6 +1,7 @@
 """Finding a table's angles, their units, and which of them are missing and why."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from circssm_jax.circular.angles import TAU
 from circssm_jax.data.files import cells
 from circssm_jax.data.files.table import ANGLE_WORDS, Table
 from circssm_jax.data.quantities import compass
-from circssm_jax.data.quantities.directions import bearings, from_components
+from circssm_jax.data.quantities.directions import from_components
 from circssm_jax.data.times.stamps import clock_hours, read_stamps
 from circssm_jax.data.units import (
     DAY_OF_YEAR,
@@ -18,12 +19,14 @@ from circssm_jax.data.units import (
     HOURS,
     RADIANS,
     Units,
+    is_hhmm,
     named_units,
     parse_units,
 )
 from circssm_jax.errors import InputError, doubt
 
 _CODE = re.compile(r"-?(99+0?(\.9+)?|888+|777+|6999|32767|32768)")
+_FILL = 1e19  # netCDF's and GRIB's fill values lie beyond this
 _FASTEST = 900  # components and speeds beyond this are codes, in any unit in use
 _CORNER = 40  # degrees that never pass this may be hours, sectors or tens
 _CLOCK_WORDS = re.compile(r"sleep|bed|wake|onset|time|hour|clock", re.IGNORECASE)
@@ -103,9 +106,30 @@ def is_code(values: np.ndarray) -> np.ndarray:
     return np.isin(values, [value for value in suspects if _CODE.fullmatch(f"{value:g}")])
 
 
+def _note_degrees(name: str, largest: float, notes: list[str]) -> None:
+    """One note serves all the columns."""
+    start = "units taken as degrees, since values reach"
+    if (place := next((i for i, note in enumerate(notes) if note.startswith(start)), None)) is None:
+        notes.append(f"{start} {largest:g} in {name!r}")
+    elif notes[place].count("', ") < 3:
+        notes[place] += f", {largest:g} in {name!r}"
+    elif not notes[place].endswith("so on"):
+        notes[place] += ", and so on"
+
+
 def _infer_units(table: Table, index: int, values: np.ndarray, notes: list[str]) -> Units:
     name, telling = table.names[index], np.abs(values[DEGREES.in_range(values) & ~is_code(values)])
     largest, stated = telling.max(initial=0), _stated_units(table, index)
+    if not len(telling) and is_code(values[np.isfinite(values)]).all() and not (values == 99).any():
+        raise InputError(f"every value in column {name!r} is missing: it holds only codes")
+    hidden = telling[telling != 88]
+    if len(np.unique(hidden)) > 4 and hidden.max() <= 36 < largest and not (hidden % 1).any():
+        doubt(
+            f"{table.where(int((values == 88).argmax()))}: but for codes such as 88 and 99, column "
+            f"{name!r} stays within 36. It was read as degrees: for tens, set the units option "
+            "to 36",
+            notes,
+        )
     small = f"column {name!r} goes no higher than {largest:g}"
     if stated is None and any(re.search("[°º˚]|deg", cell) for cell in table.sample(index)):
         stated = DEGREES
@@ -126,7 +150,7 @@ def _infer_units(table: Table, index: int, values: np.ndarray, notes: list[str])
                 notes,
             )
         else:
-            notes.append(f"units taken as degrees, since values reach {largest:g}")
+            _note_degrees(name, largest, notes)
         return DEGREES
     others = "radians" if largest <= TAU + 0.005 else "hours"
     raise InputError(
@@ -153,32 +177,80 @@ def _out_of_range(
 ) -> np.ndarray:
     outside, codes = np.isfinite(values) & ~units.in_range(values), coded(values, units)
     # Negative values are signed angles only in a column that stays within half a turn.
-    if (values[~outside] > units.period / 2 + 0.005).any():
+    about = table.about(index)
+    about["unsigned"] = bool(
+        about.get("unsigned") or (values[~outside] > units.period / 2 + 0.005).any()
+    )
+    if about["unsigned"]:
         outside |= values < -1e-9 * units.period
     if (strange := outside & ~codes).any():
         error = table.refuse(int(strange.argmax()), index, f"is out of range for {units.name}")
         if len(np.unique(values[strange])) > 1 and strange.sum() > 0.05 * len(values):
-            raise InputError(f"{error}, like {strange.sum() - 1} more: check the units option")
-        doubt(f"{error}; {strange.sum()} such values are read as missing", notes)
+            raise InputError(
+                f"{error}, like {strange.sum() - 1} more: check the units option, or set the "
+                "wrap option if angles run past a whole turn"
+            )
+        doubt(
+            f"{error}; {strange.sum()} such values are read as missing, unless you set the wrap "
+            "option",
+            notes,
+        )
     doubt_minus_one(values[~(outside | codes)], table.names[index], notes)
     return outside | codes
 
 
-def _in_degrees(
-    table: Table, index: int, values: np.ndarray, notes: list[str]
-) -> np.ndarray | None:
-    """The values in degrees, if the heading says that they are tens, tenths or sectors."""
+def far_codes(values: np.ndarray, units: Units) -> np.ndarray:
+    """Among angles that may pass a whole turn, the usual codes that lie apart from the rest."""
+    codes = is_code(values)
+    low, high = np.nanmin(values[~codes], initial=0), np.nanmax(values[~codes], initial=0)
+    return codes & ((values < low - units.period / 8) | (values > high + units.period / 8))
+
+
+def _scale(table: Table, index: int, values: np.ndarray, notes: list[str]) -> float:
+    """The degrees in one unit, if the heading says that the values are tens, tenths or sectors."""
     heading, real = f"{table.names[index]} {table.units[index]}", values[~is_code(values)]
     for pattern, size in _MULTIPLES.items():
         # Some headings give the precision instead, as in "degrees, to the nearest 10".
-        largest = np.nanmax(real, initial=0)
-        fits = (np.abs(real) > 360 / size + 1).mean() < 0.05 if size > 1 else 360 < largest <= 3600
-        if re.search(pattern, heading, re.IGNORECASE) and len(real) and fits:
+        largest = np.fmax.reduce(real, initial=0)
+        if not (re.search(pattern, heading, re.IGNORECASE) and len(real)):
+            continue
+        if (np.abs(real) > 360 / size + 1).mean() < 0.05 if size > 1 else 360 < largest <= 3600:
             notes.append(f"its heading makes each unit {size:g} degrees")
-            return np.where(
-                is_code(values) & ((values < 0) | (values * size > 360)), 999, values * size
-            )
-    return None
+            return size
+    return 1.0
+
+
+def from_hhmm(values: np.ndarray) -> np.ndarray:
+    """Hours from clock times written as 2330. Codes stay as they are."""
+    hours, minutes = np.divmod(values, 100)
+    if (wrong := ((minutes >= 60) | (values < 0)) & ~is_code(values)).any():
+        raise InputError(
+            f"{values[wrong][0]:g} at position {wrong.argmax()} is no time written as HHMM"
+        )
+    return np.where(is_code(values), 999, hours + minutes / 60)
+
+
+def _numbers(
+    table: Table, index: int, units: Any, notes: list[str], wrap: bool
+) -> tuple[np.ndarray, Units]:
+    """A column of numbers, and the units that they are in."""
+    values, about = table.numbers(index), table.about(index)
+    given = None if units is None else parse_units(units)
+    if is_hhmm(units):
+        return from_hhmm(values), HOURS
+    if given in (None, DEGREES):
+        size = about["scale"] if "scale" in about else _scale(table, index, values, notes)
+        if np.isfinite(values).any():
+            about["scale"] = size
+        if size != 1:
+            codes = is_code(values) & ((values < 0) | (values * size > 360))
+            return np.where(codes, 999, values * size), DEGREES
+    if given or "units" in about:
+        return values, given or Units(**about["units"])
+    beyond = wrap and np.nanmax(np.abs(values), initial=0) > DEGREES.period / 2
+    return values, _stated_units(table, index) or DEGREES if beyond else _infer_units(
+        table, index, values, notes
+    )
 
 
 def _packed(table: Table, index: int) -> Angles:
@@ -224,11 +296,13 @@ def read_angles(
     notes: list[str],
     language: str | None = None,
     day_first: bool | None = None,
+    wrap: bool = False,
 ) -> Angles:
     """A column of numbers, compass points, clock times, date-times or packed winds."""
     kind, name = table.kind(index), table.names[index]
     given = None if units is None else parse_units(units)
-    if kind == "missing" and given is None:
+    about = table.about(index)
+    if kind == "missing" and given is None and "units" not in about:
         raise InputError(f"every value in column {name!r} is missing")
     if kind == "packed" and given in (None, DEGREES):
         return _packed(table, index)
@@ -238,7 +312,9 @@ def read_angles(
         written_points = (
             cell for cell in pd.unique(table.column(index)) if cells.kind(cell) != "missing"
         )
-        points = compass.read_points(written_points, name, language)
+        points, about["languages"] = compass.read_points(
+            written_points, name, language, about.get("languages")
+        )
         values, scale = table.parsed(index, points.get, "is not a compass point") * 22.5, DEGREES
     elif kind == "clock":
         values, scale = clock_hours(table, index), HOURS
@@ -246,14 +322,10 @@ def read_angles(
         scale = DAY_OF_YEAR if given == DAY_OF_YEAR else HOURS
         values = _from_dates(table, index, scale, day_first)
     else:
-        values = table.numbers(index)
-        scaled = _in_degrees(table, index, values, notes) if given in (None, DEGREES) else None
-        if scaled is None:
-            scale = given or _infer_units(table, index, values, notes)
-        else:
-            values, scale = scaled, DEGREES
+        values, scale = _numbers(table, index, units, notes, wrap)
     if given not in (None, scale):
         raise InputError(f"column {name!r} holds {kind} values, which are not in {units}")
+    about["units"] = vars(scale)
     written = values if scale == DEGREES and kind == "number" else None
     angles = _angles(scale.to_radians(values), scale, name, degrees=written)
     words = np.full(len(values), "", object)
@@ -262,28 +334,49 @@ def read_angles(
         found = [word for word in pd.unique(words) if word.lower() in spellings]
         angles = angles.without(pd.Index(words).isin(found), reason)
     angles = angles.without(np.isnan(values), "blank or marked missing")
-    outside = _out_of_range(table, index, values, scale, notes)
+    outside = (
+        far_codes(values, scale) if wrap else _out_of_range(table, index, values, scale, notes)
+    )
     codes = np.unique(values[outside])
     return angles.without(outside, f"out of range: {' '.join(f'{code:g}' for code in codes[:4])}")
 
 
-def without_codes(values: np.ndarray) -> np.ndarray:
-    """Readings on a line, with NaN for a usual code that lies far beyond all the others."""
-    codes = is_code(values)
-    reach = np.nanmax(np.abs(values[~codes]), initial=0)
-    impossible = (values < 0) & ~(values[~codes] < 0).any()
+def without_codes(values: np.ndarray, seen: Sequence[float] = ()) -> np.ndarray:
+    """Readings on a line, with NaN for a usual code far beyond all others, and those `seen` before."""
+    codes = is_code(values) | (np.abs(values) > _FILL)
+    real = np.append(values[~codes], seen)
+    reach, impossible = np.fmax.reduce(np.abs(real), initial=0), (values < 0) & ~(real < 0).any()
     return np.where(codes & ((np.abs(values) > 1.5 * reach) | impossible), np.nan, values)
 
 
-def mark_calm(angles: Angles, speed: np.ndarray | None, notes: list[str]) -> Angles:
+def read_numbers(table: Table, index: int) -> np.ndarray:
+    """A column `without_codes`."""
+    about = table.about(index)
+    values = without_codes(table.numbers(index), about.get("range", ()))
+    if np.isfinite(values).any():
+        about.setdefault("range", [float(np.nanmin(values)), float(np.nanmax(values))])
+    return values
+
+
+def mark_calm(table: Table, angles: Angles, speed: np.ndarray | None, notes: list[str]) -> Angles:
     """Calm has no direction. Many stations write it as 0, and north as 360."""
     zeros = norths = np.zeros(len(angles.values), bool)
     if angles.degrees is not None:
         zeros, norths = angles.degrees == 0, angles.degrees == 360
     if speed is not None:
-        calm = speed == 0
-        if norths.any() and (zeros & calm).sum() > zeros.sum() / 4:
+        calm, about = speed == 0, table.settled.setdefault(angles.name, {})
+        shown = bool(norths.any() and (zeros & calm).sum() > zeros.sum() / 4)
+        if zeros.any() and about.get("zero_is_calm") is None:
+            about["zero_is_calm"] = shown
+        if about.get("zero_is_calm") is True or (shown and about["zero_is_calm"] == "unknown"):
             calm |= zeros
+        elif about.get("zero_is_calm") == "unknown" and (zeros & ~calm).any():
+            doubt(
+                f"{table.where(int((zeros & ~calm).argmax()))}: 0 was read as north, as the "
+                "tracker "
+                "does not record whether it meant calm. If it does, give 0 as the missing option",
+                notes,
+            )
         return angles.without(calm, "calm")
     if norths.any() and zeros.sum() >= max(3, 0.01 * len(zeros)):
         doubt(
@@ -308,22 +401,3 @@ def read_components(table: Table, u: int, v: int, convention: str | None) -> Ang
     codes = (np.abs([east, north]) > _FASTEST).any(axis=0) | (is_code(east) & (east == north))
     angles = angles._replace(speed=np.where(codes, np.nan, np.hypot(east, north)))
     return angles.without(codes, "out of range").without(np.isnan(angles.values), "calm")
-
-
-def read_track(table: Table, northward: int, eastward: int, plane: bool) -> Angles:
-    """The bearing of the step that ends at each row, from positions on the globe or a `plane`."""
-    place = []
-    for index, limit in ((northward, 90), (eastward, 360)):
-        values = table.numbers(index)
-        outside = np.isnan(without_codes(values)) if plane else np.abs(values) > limit
-        if not plane and (strange := outside & ~is_code(values)).any():
-            advice = "for plane coordinates use the easting and northing options"
-            raise table.refuse(
-                int(strange.argmax()), index, f"is beyond ±{limit} degrees: {advice}"
-            )
-        place.append(np.where(outside, np.nan, values))
-    north, east = place
-    steps = from_components(np.diff(east), np.diff(north), "to") if plane else bearings(north, east)
-    angles = _angles(np.append(np.nan, steps), DEGREES, "bearing")
-    angles = angles.without(np.isnan(np.diff(north + east, prepend=0)), "no position")
-    return angles.without(np.isnan(angles.values), "no movement")

@@ -55,17 +55,20 @@ def could_be_point(cell: str) -> bool:
     return any(point(cell, language) is not None for language in _LANGUAGES)
 
 
-def read_points(cells: Iterable[str], heading: str, language: str | None) -> dict[str, int | None]:
-    """The point of each cell, in the language that reads most of them.
+def read_points(
+    cells: Iterable[str], heading: str, language: str | None, earlier: list[str] | None = None
+) -> tuple[dict[str, int | None], list[str]]:
+    """The point of each cell, in the language that reads most of them; and all that read them so.
 
-    O is east in some languages and west in others, so only the whole column can tell.
+    O is east in some languages and west in others, so only the whole column can tell, or the
+    languages that an `earlier` file left.
     """
     if language is not None:
         one_of("language", language, _LANGUAGES)
     cells = list(cells)
     readings = {
         name: tuple(point(cell, name) for cell in cells)
-        for name in ([language] if language else _LANGUAGES)
+        for name in ([language] if language else earlier or _LANGUAGES)
     }
     fewest = min(points.count(None) for points in readings.values())
     best = {name: points for name, points in readings.items() if points.count(None) == fewest}
@@ -76,4 +79,5 @@ def read_points(cells: Iterable[str], heading: str, language: str | None) -> dic
             f"the compass points in {heading!r} could be in any of {', '.join(best)}, which "
             "disagree on whether O is east or west: say which with the language option"
         )
-    return dict(zip(cells, choices.pop(), strict=True))
+    points = choices.pop()
+    return dict(zip(cells, points, strict=True)), [name for name in best if best[name] == points]

@@ -10,9 +10,45 @@ from circssm_jax.data.files.layout import left_out
 from circssm_jax.data.files.table import Table
 from circssm_jax.errors import doubt
 
+_FAR, _LEAST_DAYS = 20, 300  # times the span of the middle half of the rows; and at least
+_EPOCHS = np.array(["1900", "1904", "1969", "1970", "1980", "2000"], "M8[Y]")
 _LABEL_WORDS = re.compile(
     r"\b(id|name|animal|individual|bird|tag|track|trip|mmsi|ptt|identifier)\b"
 )
+
+
+def believable(table: Table, times: np.ndarray, notes: list[str]) -> np.ndarray:
+    """The rows, without a few whose dates lie far from the rest and break their order.
+
+    A clock that has been reset to its epoch is not believed at the start of a file either.
+    """
+    rows = np.arange(len(times))
+    if times.dtype.kind != "M" or len(times) < 3:
+        return rows
+    (low, high), days = (
+        np.sort(times)[[len(times) // 4, -1 - len(times) // 4]],
+        np.timedelta64(1, "D"),
+    )
+    reach = max(_FAR * ((high - low) / days), _LEAST_DAYS)
+    early, late = (
+        ((times.astype("M8[s]") - low) / days < -reach),
+        ((times.astype("M8[s]") - high) / days > reach),
+    )
+    sound, way = (
+        np.flatnonzero(~(early | late)),
+        1 if times[len(times) // 4] <= times[-1 - len(times) // 4] else -1,
+    )
+    before, after = (rows < sound[0], rows > sound[-1])[::way]
+    wrong = (early & (~before | np.isin(times.astype("M8[Y]"), _EPOCHS))) | (late & ~after)
+    if wrong.any():
+        first = int(wrong.argmax())
+        when = pd.Timestamp(times[first])
+        doubt(
+            f"{table.where(first)} is dated {when}, far from the rest, as if the clock was "
+            f"wrong: {wrong.sum()} such rows were left out",
+            notes,
+        )
+    return rows[~wrong]
 
 
 def oldest_first(times: np.ndarray, notes: list[str]) -> np.ndarray:
@@ -27,7 +63,9 @@ def oldest_first(times: np.ndarray, notes: list[str]) -> np.ndarray:
     return np.argsort(times, kind="stable")
 
 
-def first_of_repeats(times: np.ndarray, readings: list[np.ndarray], notes: list[str]) -> np.ndarray:
+def first_of_repeats(
+    table: Table, times: np.ndarray, readings: list[np.ndarray], notes: list[str]
+) -> np.ndarray:
     """Which rows to keep: all but those that repeat both a time and its readings.
 
     Where many rows share a time yet differ, the times are too coarse to tell a repeat.
@@ -47,7 +85,12 @@ def first_of_repeats(times: np.ndarray, readings: list[np.ndarray], notes: list[
         return np.ones(len(times), bool)
     left_out(int(repeats.sum()), "rows repeating an earlier time and angle were dropped", notes)
     if differing:
-        notes.append(f"{differing} rows share their time with another, and were kept")
+        row = int((shared & ~repeats).argmax())
+        doubt(
+            f"{table.where(row - 1)} and {table.where(row)} have the same time but disagree; "
+            f"{differing} such rows were kept. If one corrects the other, remove the wrong one",
+            notes,
+        )
     return ~repeats
 
 

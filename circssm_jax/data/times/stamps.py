@@ -9,6 +9,7 @@ import pandas as pd
 
 from circssm_jax.data.files import cells
 from circssm_jax.data.files.table import Table
+from circssm_jax.data.times import zones
 from circssm_jax.errors import InputError, doubt
 
 MIDNIGHT = " 00:00:00.000"  # how a spreadsheet's bare date arrives
@@ -174,7 +175,14 @@ def _parts(table: Table, indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
         # An hour column that runs past 24 holds HHMM.
         highest = np.nan_to_num(pd.to_numeric(pd.unique(rest[0]), errors="coerce")).max()
         named = "hhmm" in table.names[indices[-1]].lower()
-        digits = 4 if len(rest) == 1 and (highest > 24 or named) else 2
+        about, long = (
+            table.about(indices[-1]),
+            any(len(c) > 2 and c.isdecimal() for c in pd.unique(rest[0])),
+        )
+        about["hhmm"] = bool(
+            len(rest) == 1 and (highest > 24 or named or long or about.get("hhmm"))
+        )
+        digits = 4 if about["hhmm"] else 2
         for mark, part in zip(" :::::", rest, strict=False):
             clock = clock + _each(part, lambda cell, mark=mark: mark + _padded(cell, digits))
     return dates, clock
@@ -195,10 +203,15 @@ def _from_day_of_year(text: str) -> str:
 
 
 def read_stamps(
-    table: Table, indices: list[int], day_first: bool | None, notes: list[str]
+    table: Table,
+    indices: list[int],
+    day_first: bool | None,
+    notes: list[str],
+    timezone: str | None = None,
 ) -> Stamps:
     """The date and time of each row."""
     dates, clock = _parts(table, indices)
+    clock = _each(clock, lambda text: zones.with_offset(text, timezone))
     fields, (hour, minute, second, offsets) = (
         _each(dates, _date_fields),
         _each(clock, _clock_fields).T,

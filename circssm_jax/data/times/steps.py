@@ -1,5 +1,6 @@
 """Time stamps, which are `datetime64[ns]` or plain numbers, and the steps between them."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,3 +121,13 @@ def describe_step(step: Any) -> str:
         if seconds % size == 0:
             return f"{seconds / size:g} {name}"
     return f"{seconds:g} s"
+
+
+def is_naive(times: Any) -> bool:
+    """Whether dates were written with no zone. An array in nanoseconds is a series' own, in UTC."""
+    if isinstance(times, np.ndarray) and times.dtype == "M8[ns]":
+        return False
+    first = pd.Index(times)[:1]
+    if isinstance(first, pd.DatetimeIndex | pd.PeriodIndex):
+        return getattr(first, "tz", None) is None
+    return not any(re.search(r"\d:\d\d.*([-+]\d|[A-Z]{3}$|Z$)", str(one)) for one in first)

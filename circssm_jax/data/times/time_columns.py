@@ -1,7 +1,7 @@
 """Finding the columns that hold a table's times, and reading them."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,12 +24,22 @@ _YEAR, _MONTH, _DAY, _HOUR, _MINUTE, _SECOND = map(
     ),
 )
 _ZONE_WORDS = re.compile(r"\b(utc|gmt|lst|local|[cemp][sd]t|cet)\b")
+_MOST_DAYS = 10_000  # a larger number is a date of some kind
 _COUNTERS = ("t", "time", "step", "day", "timestamp", "index", "year", "date")
 _TIME_WORDS = re.compile(
     r"\b((date ?)?time ?(stamp)?|dat[ae]|datum|fecha|epoch|unix|(uhr)?zeit|tijd|tid|klo|h?ora|"
     r"heure|hour|hhmm|doy|utc|gmt|lst)\b|日時|時刻|年月日"
 )
 _TIME_SHAPE = re.compile(r"\d:\d\d|\b(19|20)\d\d\W+\w+\W+\d|\d\W+\w+\W+(19|20)\d\d\b")
+
+
+class Times(NamedTuple):
+    """Each row's time, in UTC or as a plain number; and how they were written."""
+
+    values: np.ndarray
+    zone: str | None
+    day_first: bool | None
+    naive: bool = False
 
 
 def named_columns(table: Table, time: Any) -> list[int]:
@@ -132,6 +142,17 @@ def detect_columns(table: Table, taken: set[int]) -> list[int]:
 
 def doubt_unread(table: Table, used: set[int], notes: list[str]) -> None:
     """Warn of a column that is named or shaped like a time, in a table read without times."""
+    if table.names[:3] == ["1", "2", "3"] and not used & {0, 1, 2}:
+        dates = (
+            " ".join(row)
+            for row in zip(*(_head(table, index, 50) for index in range(3)), strict=True)
+        )
+        if all(re.fullmatch(r"(19|20)\d\d (0?\d|1[0-2]) [0-3]?\d", date) for date in dates):
+            doubt(
+                f"{table.where(0)} seems to begin with a date, but no header says so, and each row "
+                "is one step: give the time option, such as '1,2,3,4', or set it to 'none'",
+                notes,
+            )
     for index in sorted(set(range(len(table.names))) - used):
         some = table.sample(index)[:20]
         shaped = table.kind(index) == "text" and all(map(_TIME_SHAPE.search, some))
@@ -149,26 +170,37 @@ def doubt_unread(table: Table, used: set[int], notes: list[str]) -> None:
 
 def read_times(
     table: Table, indices: list[int], day_first: bool | None, timezone: str | None, notes: list[str]
-) -> tuple[np.ndarray, str | None, bool | None]:
-    """Each row's time in UTC or as a plain number, their zone, and whether days came first."""
+) -> Times:
+    """Those in these columns."""
     first, typed = indices[0], table.typed(indices[0])
     notes.append(f"times from {table.listing(indices)}")
     if len(indices) == 1 and typed.dtype.kind == "M":
         if typed.hasnans:
             raise table.refuse(int(typed.isna().argmax()), first, "is no time")
-        return *zones.from_index(typed, timezone), day_first
+        return Times(
+            *zones.from_index(typed, timezone), day_first, timezone is None and typed.tz is None
+        )
     if len(indices) == 1 and table.kind(first) in ("number", "clock"):
         head = [cell.removesuffix(".0") for cell in _head(table, first, 3)]
         year_last = _named_like_time(table, first) and all(
             map(stamps.COMPACT_YEAR_LAST.fullmatch, head)
         )
         if not (year_last or all(map(stamps.COMPACT.fullmatch, head))):
-            return _plain_numbers(table, first), None, day_first
-    local, offsets, day_first = stamps.read_stamps(table, indices, day_first, notes)
+            return Times(_plain_numbers(table, first), None, day_first)
+    if [table.kind(index) for index in indices] == ["number", "clock"] and np.nanmax(
+        days := table.numbers(first)
+    ) < _MOST_DAYS:
+        notes.append("a day's number and a clock have no date, so the times are hours from day 0")
+        if np.isnan(hours := 24 * days + stamps.clock_hours(table, indices[1])).any():
+            raise table.refuse(int(np.isnan(hours).argmax()), first, "and its clock are no time")
+        return Times(hours, None, day_first)
+    local, offsets, day_first = stamps.read_stamps(table, indices, day_first, notes, timezone)
     if offsets is None:
-        return *zones.from_index(pd.DatetimeIndex(local), timezone), day_first
+        return Times(
+            *zones.from_index(pd.DatetimeIndex(local), timezone), day_first, timezone is None
+        )
     utc = local - offsets.astype("m8[s]")
-    return utc, timezone or zones.from_offsets(offsets, notes), day_first
+    return Times(utc, timezone or zones.from_offsets(offsets, notes), day_first)
 
 
 def _plain_numbers(table: Table, index: int) -> np.ndarray:

@@ -11,6 +11,41 @@ import pandas as pd
 from circssm_jax.errors import InputError, doubt
 
 _HOUR = np.timedelta64(1, "h")
+_ABBREVIATIONS = {
+    **{
+        "EST": -5,
+        "EDT": -4,
+        "CDT": -5,
+        "MST": -7,
+        "MDT": -6,
+        "PST": -8,
+        "PDT": -7,
+        "AKST": -9,
+        "AKDT": -8,
+    },
+    **{
+        "HST": -10,
+        "WET": 0,
+        "WEST": 1,
+        "BST": 1,
+        "CET": 1,
+        "CEST": 2,
+        "EET": 2,
+        "EEST": 3,
+        "JST": 9,
+        "KST": 9,
+    },
+    **{
+        "AWST": 8,
+        "ACST": 9.5,
+        "ACDT": 10.5,
+        "AEST": 10,
+        "AEDT": 11,
+        "NZST": 12,
+        "NZDT": 13,
+        "SAST": 2,
+    },
+}
 
 
 def zone(name: str) -> datetime.tzinfo:
@@ -25,6 +60,28 @@ def zone(name: str) -> datetime.tzinfo:
             f"unknown timezone {name!r}: give a name such as 'Europe/Berlin', or an offset such "
             "as '+05:30'"
         ) from None
+
+
+def with_offset(clock: str, timezone: str | None) -> str:
+    """A time of day with a zone's abbreviation, such as MDT, written as an offset instead.
+
+    Some stand for several zones, such as CST and IST. For those only `timezone` can say.
+    """
+    if not (match := re.fullmatch(r"(.*\d.*?) ?\b([A-Z]{2,4}T)", clock)):
+        return clock
+    hours = dict(_ABBREVIATIONS)
+    for month in (1, 7) if timezone is not None else ():
+        moment = datetime.datetime(2020, month, 15, tzinfo=zone(str(timezone)))
+        hours[str(moment.tzname())] = (
+            moment.utcoffset() or datetime.timedelta()
+        ) / datetime.timedelta(hours=1)
+    if match[2] in ("GMT", "LST") or match[2] not in hours:
+        if match[2] not in ("GMT", "LST"):
+            raise InputError(
+                f"{match[2]} may stand for several zones: say which with the timezone option"
+            )
+        return clock.removesuffix("LST").rstrip()
+    return f"{match[1]} {_offset_name(3600 * hours[match[2]]) or 'Z'}"
 
 
 def _offset_name(seconds: float) -> str | None:
