@@ -85,7 +85,7 @@ LEARNING_RATES = {
     "channels": 0.02,
     "evolution": 0.01,
     "habits": 0.01,
-    "outlook": 0.005,
+    "outlook": 0.007,
     "equation": 0.05,
     "curve": 0.04,
 }
@@ -134,13 +134,13 @@ YEARS_FOR_SEASONS = 1.9
 RIDGES, CORRECTION_RIDGE = (0.001, 0.01, 0.05, 0.25, 1.0, 5.0, 50.0), 10.0
 """Those that cross-validation may choose for the linear model; and that of a guide's few terms."""
 
-OUTLOOK_WIDTH, OUTLOOK_JITTER = 96, 0.5
+OUTLOOK_WIDTH, OUTLOOK_JITTER = 96, 0.35
 """Units in each of two layers, and the sd of noise on an origin's columns. By outlook score."""
 
-OUTLOOK_DECAYS = 8000.0, 50_000.0
+OUTLOOK_DECAYS = 4000.0, 28_000.0
 """Over the number of readings. Held-out blocks choose between these. By outlook score."""
 
-OUTLOOK_ITERATIONS, CASES_A_READING = (10, 150, 2000), 4
+OUTLOOK_ITERATIONS, CASES_A_READING = (13, 150, 2500), 6
 """Times the root of the readings, at least, and at most; and the random cases that are made."""
 
 LEAD_POWER = 0.25
@@ -153,7 +153,7 @@ kind of input, some inputs, or all. Set by judgement: enough to learn to fall ba
 VALIDATION_SHARE, VALIDATION_BLOCK = 0.2, 200
 """The share of the early lesson that is held out, in blocks of about so many steps."""
 
-POOL_PRIOR, EARLY_VOTES = (2.0, 6.0, 1.5, 0.05), 0.3
+POOL_PRIOR, EARLY_VOTES = (3.0, 12.0, 2.0, 0.05), 0.3
 """Cases granted to the filter, the networks, the linear model and the uniform before any is seen;
 and the early networks' vote beside those that learned all rows. By outlook score."""
 

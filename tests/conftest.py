@@ -108,3 +108,33 @@ def farm(rows=1500, seed=0, noise=2):
 def vanes(frame, names="abc"):
     frame = frame.assign(**{name: frame[name].round(1) % 360 for name in "abc"})
     return cs.read_series(frame, column=list(names), speed="speed")
+
+
+OPTIONS = {
+    "column": "dir",
+    "speed": "speed",
+    "neighbours": [("up_dir", "up_speed")],
+    "past_covariates": ["noise"],
+    "guide": ("nwp_dir", "nwp_speed"),
+}
+
+
+def region(count, seed=0):
+    """Hourly weather that reaches a neighbour three hours early, and a model that is 25° out."""
+    rng = np.random.default_rng(seed)
+
+    def lasting(sd, memory):
+        return lfilter(
+            [sd * (1 - memory**2) ** 0.5], [1, -memory], rng.normal(size=(count + 3, 2)) @ [1, 1j]
+        )
+
+    flow = -1.5 - 1.5j + lasting(4, 0.95)
+    columns = {"": flow[:-3] + lasting(0.3, 0)[3:], "up_": flow[3:]}
+    columns["nwp_"] = (flow + lasting(1.3, 0.8))[:-3] * np.exp(1j * np.radians(25))
+    frame = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=count, freq="h")})
+    for name, own in columns.items():
+        frame[f"{name}dir"], frame[f"{name}speed"] = (
+            np.angle(own, deg=True).round() % 360,
+            np.abs(own).round(1) + 0.1,
+        )
+    return frame.assign(noise=lasting(1, 0.9).real[3:])

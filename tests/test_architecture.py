@@ -20,6 +20,7 @@ LAYERS = [
     "filtering",
     "sensors",
     "habits",
+    "outlook",
     "tracker",
     "learning",
     "results",

@@ -5,6 +5,8 @@ import datetime as dt
 import gzip
 import io
 import json
+import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +33,17 @@ DOUBTFUL = {
     "excel_serial_dates.csv": (None, {"start": "2021-03-14"}),
     "two_animals_no_group.csv": ("group option", None),
     "isd_fixed_width.txt": ("fixed-width", None),
+    "corrected_report.csv": ("line 4 and line 5 have the same time but disagree", None),
+    "aemet_daily.csv": ("line 10.* units option to 36", {"units": 36, "missing": [88]}),
+    "isd_lite.txt": ("line 1 .*time option", {"time": "1,2,3,4"}),
+    "all_minus_9999.csv": ("every value .* is missing", {"units": "degrees"}),
+    "recording.nwb": ("NWB", None),
+}
+# Damage that is read through, with a warning.
+DAMAGED = {
+    "last_line_cut_in_time.csv": "line 7 is not finished",
+    "nul_after_power_cut.csv": "NUL bytes on line 5",
+    "clock_reset_1970.csv": "line 5 is dated 1970",
 }
 D = [350.0, 355, 5, 10, 20, 130]
 T = pd.to_datetime([f"2021-03-14 {hour:02}:00" for hour in (0, 1, 2, 4, 5, 12)])
@@ -59,13 +72,71 @@ def test_each_file_gives_its_values_or_says_what_is_doubtful(name):
             cs.read_series(INPUTS / name, **case["options"])
     if more is None:
         return
-    series = cs.read_series(INPUTS / name, **case["options"] | more)
+    with pytest.warns(cs.DataWarning, match=DAMAGED[name]) if name in DAMAGED else nullcontext():
+        series = cs.read_series(INPUTS / name, **case["options"] | more)
     check(series, case["expected_degrees"])
     if case["first_time"] is None:
         assert series.times is None
+    elif series.times.dtype.kind == "f":
+        assert [*map(str, series.times[[0, -1]])] == [case["first_time"], case["last_time"]]
     else:
-        ends = pd.DatetimeIndex(series.times[[0, -1]], tz="UTC").tz_convert(series.timezone)
+        zone = None if name.startswith("synoptic") else series.timezone
+        ends = pd.DatetimeIndex(series.times[[0, -1]], tz="UTC").tz_convert(zone)
         assert [str(end)[:19] for end in ends] == [case["first_time"], case["last_time"]]
+
+
+def test_long_tables_a_station_with_no_vane_and_spike_times():
+    series = cs.read_series(INPUTS / "scada_long.csv", by="turbine")
+    assert list(series.signals) == ["T1", "T2", "T3"]
+    np.testing.assert_allclose(np.degrees(series.others["T3"].values), [50, 53, 51, 49])
+    with pytest.warns(cs.DataWarning, match="group 'B' is left out"):
+        assert list(cs.read_groups(INPUTS / "one_station_without_vane.csv", "station")) == [
+            "A",
+            "C",
+        ]
+    with pytest.raises(cs.InputError, match="binned"):
+        cs.read_series(INPUTS / "spike_times.csv", counts="spike_time")
+
+
+@pytest.mark.parametrize("name", ["nacelle_unwound.csv", "nacelle_past_360_briefly.csv"])
+def test_angles_past_a_turn_name_the_wrap_option(name):
+    with pytest.raises((cs.InputError, cs.DataWarning), match="wrap option"):
+        cs.read_series(INPUTS / name)
+
+
+def test_decoration_and_a_zip_are_read_through():
+    rows = [f"{time:%Y-%m-%d %H:%M},{degrees}" for time, degrees in zip(T, D, strict=True)]
+    text = "\n".join(["time,dir", "----------,---", *rows[:3], "<br>", *rows[3:], "Total,870", ""])
+    check(read(text), D, T)
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        archive.writestr("README.txt", "About")
+        archive.writestr("wind.csv", text)
+    check(read(packed.getvalue()), D, T)
+
+
+def test_what_netcdf_marks_as_bad_is_missing_with_a_count(tmp_path):
+    attributes = {"units": "degrees", "valid_range": [0.0, 352.0]}
+    variables = {
+        "dir": ("time", D, attributes),
+        "speed": ("time", [1, 2, 9.969209968386869e36, 4, 5, 6]),
+    }
+    xr.Dataset(variables, {"time": T}).to_netcdf(tmp_path / "wind.nc", engine="h5netcdf")
+    series = cs.read_series(tmp_path / "wind.nc", "dir", speed="speed")
+    check(series, [350, None, 5, 10, 20, 130])
+    assert np.isnan(series.speed[2]) and "1 values of 'speed' are netCDF's fill" in repr(series)
+
+
+def test_a_receivers_zero_position_is_no_fix():
+    series = read("lat,lon\n50,8\n50.1,8\n0,0\n50.3,8\n50.4,8\n", latitude="lat", longitude="lon")
+    check(series, [0, None, None, 0])
+
+
+def test_a_later_file_keeps_the_language_and_what_means_calm():
+    first = read("Richtung,v\nNO,1\nO,2\nW,2\n", column=1, speed="v")
+    check(read("Richtung,v\nO,1\n", like=first), [90])
+    first = read("dir,v\n360,1\n0,0\n200,2\n", column="dir", speed="v")
+    check(read("dir,v\n0,0.4\n", like=first), [None])
+    check(read("20,1\n", like=first), [20])
 
 
 def test_each_animal_has_its_own_bearings():

@@ -66,14 +66,15 @@ def test_one_row_at_a_time_is_all_at_once(tracker, station):
 
 
 def test_rows_that_contradict_or_do_not_match_are_refused(tracker, station):
+    one_wrong = station.angles + (np.arange(len(station)) == 1198)
     with pytest.raises(cs.InputError, match="2024-02-19 22:00:00 contradicts"):
-        tracker.update(
-            dataclasses.replace(station, angles=station.angles + (np.arange(len(station)) == 1198))
-        )
+        tracker.update(dataclasses.replace(station, angles=one_wrong), strict=True)
+    with pytest.raises(cs.InputError, match="another station's"):
+        tracker.update(dataclasses.replace(station, angles=station.angles + 0.5))
     with pytest.raises(cs.InputError, match="has times"):
         tracker.update(cs.Series([1.0]))
     with pytest.warns(cs.DataWarning, match="fill earlier gaps"):
-        tracker.update(station[[1200, 1202]]).update(station[1200:1204])
+        tracker.update(station[[1200, 1202]]).update(station[1200:1204], strict=True)
 
 
 def test_nothing_after_an_origin_reaches_its_forecast(tracker, station):

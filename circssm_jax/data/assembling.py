@@ -232,6 +232,19 @@ def _settled(
     )
 
 
+def settle_units(table: Table, settings: Options, notes: list[str], taken: set[int]) -> None:
+    """Have the table note the units of its angles, for any part of it to use."""
+    places = _places(table, settings, taken)
+    if settings.missing:
+        table = _without_own_codes(table, settings, places.at, places.when)
+    for index in (
+        places.at.get("column", ())
+        if settings.ways
+        else [columns.detect_column(table, places.used)]
+    ):
+        _angles(table, index, settings, notes)
+
+
 def assemble(
     table: Table, settings: Options, notes: list[str], taken: set[int], readings: bool = True
 ) -> Series:
@@ -329,5 +342,7 @@ def with_joined(series: Series, other: Series, ends: bool) -> Series:
         vectors = joining.means(np.exp(1j * state.values), joining.nearest(own, times), len(times))
         others[name] = state._replace(values=np.angle(vectors))
     inputs = {name: joining.laid_over(one, own, times) for name, one in other.all_inputs.items()}
+    for one in (one for one in inputs.values() if one.role not in AHEAD):
+        one.table[series.rows_read :] = np.nan  # or it would move the origin past the last reading
     notes = (*series.notes, *(f"joined: {note}" for note in other.notes))
     return _with_inputs(replace(series, others=others, notes=notes), series.all_inputs | inputs)

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from circssm_jax.data import joining, later_files
-from circssm_jax.data.assembling import assemble, with_joined
+from circssm_jax.data.assembling import assemble, settle_units, with_joined
 from circssm_jax.data.files.formats import is_gridded, name_of, open_table
 from circssm_jax.data.files.source import NOT_UTF8
 from circssm_jax.data.files.table import Table
 from circssm_jax.data.inputs import Input
 from circssm_jax.data.long_form import side_by_side
 from circssm_jax.data.options import Column, Options
-from circssm_jax.data.quantities import columns, further
+from circssm_jax.data.quantities import further
 from circssm_jax.data.series import Series
 from circssm_jax.errors import InputError, NoRowsError, Survivors
 
@@ -195,13 +195,9 @@ def _joined_tables(settings: Options) -> list[Table]:
 
 def _long(table: Table, settings: Options, notes: list[str], taken: set[int]) -> Series:
     index = table.find(settings.by, "by")
-    if (
-        settings.column
-        and table.kind(first := table.find(settings.column[0], "column")) == "number"
-    ):
-        # One sensor's own values may not show the units, so they are settled on all.
-        some = table.subset(np.arange(0, len(table), len(table) // _ROWS_FOR_UNITS + 1))
-        columns.read_angles(some, first, settings.units, notes, wrap=settings.wrap)
+    # One sensor's own values may not show the units, so they are settled on all.
+    some = table.subset(np.arange(0, len(table), len(table) // _ROWS_FOR_UNITS + 1))
+    settle_units(some, settings, notes, taken | {index})
     parts = _split(table, index, "sensor")
     return side_by_side(
         {label: assemble(own, settings, [*notes], taken | {index}) for label, own in parts},

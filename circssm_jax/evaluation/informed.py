@@ -39,14 +39,16 @@ def baselines(
         followed.waves(cycles.phases_of(followed, timeline, timezone), len(timeline)),
     )
     offered = (
-        Source.of(name, one)
+        Source.of(name, one, early.step)
         for name, one in early.inputs.items()
         if "var" in names or one.role == "guide"
     )
     flow = setting.flow_of(early.angles, early.speed)
-    own = setting.fit(tuple(one for one in offered if one), early, waves[:cut], flow, followed)
+    own, unseen = setting.fit(
+        tuple(one for one in offered if one), early, waves[:cut], flow, followed
+    )
     prospect, grid = own.prospect(timeline, waves), grids.centres()
-    now = own.at_present(own.prospect(early, waves[:cut]))
+    now = own.at_present(unseen)
     plain, corrected = (
         _covariance(flow - now.harmonic),
         _covariance((flow - now.expected)[now.guided]),
@@ -74,7 +76,9 @@ def baselines(
     found: dict[str, Forecasts] = {}
     if "var" in names:
         situation = own.recall({}, timeline, prospect, timeline.angles)[0]
-        model = linear.fit(own, situation, prospect, flow, horizon)
+        model = linear.fit(
+            own, own.recall({}, early, unseen, early.angles)[0], unseen, flow, horizon
+        )[0]
         found["var"] = lambda origins, leads: projected(
             *model.predict(
                 own,

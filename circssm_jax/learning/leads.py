@@ -1,6 +1,7 @@
 """Learning the outlook's networks: every lead at once, with inputs and readings hidden at random."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ from circssm_jax.habits.memory import Past
 from circssm_jax.learning.optimiser import ROUND, Outcome, Task, descend, minimise
 from circssm_jax.outlook import mixture
 from circssm_jax.outlook.blend import FORGOTTEN, Outlook, Question
+from circssm_jax.outlook.linear import Linear
 from circssm_jax.outlook.setting import Prospect, Situation
+from circssm_jax.running.hardware import on_cores
 
 _ORIGINS, _LEADS = 128, 4  # in a batch, and from each origin
 _MOST_ROUNDS = 24  # of distinct cases; making one costs more than a round of descent
@@ -36,7 +39,7 @@ class Record(NamedTuple):
 
 
 def _log_i0e(kappa: Array) -> Array:
-    """To within 0.0005, by the formula of Olivares, Martin and Valero (2018)."""
+    """To within 0.006, after Olivares, Martin and Valero (2018)."""
     square = kappa**2
     ratio = (1 + jnp.exp(-2 * kappa)) / 2 * (1 + 0.24273 * square) / (1 + 0.43023 * square)
     return jnp.log(ratio / jnp.sqrt(jnp.sqrt(1 + square / 4)))
@@ -46,8 +49,8 @@ def _round(
     carry: tuple, batches: Any, schedule: Array, rate: Any, decay: Any, blur: Array
 ) -> tuple:
     def loss(weights: mixture.Weights, batch: tuple) -> Array:
-        origin, target, along, across, counts = batch
-        cos, sin, kappa, share = mixture.peaks(weights, origin, target, jnp)
+        origin, target, sharpness, along, across, counts = batch
+        cos, sin, kappa, share = mixture.peaks(weights, origin, target, sharpness, jnp)
         kappa = kappa / (1 + kappa * blur)  # rounding adds its variance
         each = share * jnp.exp(kappa * (cos * along + sin * across - 1) - _log_i0e(kappa))
         return -(counts * jnp.log(each.sum(axis=-1) + 1e-4)).mean()
@@ -55,10 +58,12 @@ def _round(
     return descend(loss, carry, batches, schedule, rate, decay)
 
 
-def _hidden(outlook: Outlook, record: Record, count: int, rng: np.random.Generator) -> Question:
+def _hidden(
+    outlook: Outlook, record: Record, origins: np.ndarray, rng: np.random.Generator
+) -> Question:
     """Random cases. Some have lost the station's last readings, some an input or all of a kind."""
     setting, horizon, steps = outlook.setting, outlook.horizon, len(record.angles)
-    origins = rng.choice(np.flatnonzero(np.isfinite(record.angles[1:])), count)
+    count = len(origins)
     gapped, far = rng.random((2, count)) < np.array(tuned.HIDDEN_OWN)[:, None]
     lost = np.minimum(gapped * (2.0 * horizon) ** rng.random(count), origins).astype(int)
     leads = (
@@ -84,27 +89,36 @@ def _hidden(outlook: Outlook, record: Record, count: int, rng: np.random.Generat
 
 def learn_networks(
     outlook: Outlook,
+    folds: Sequence[tuple[np.ndarray, Linear]],
     record: Record,
     decays: Sequence[float],
     iterations: int,
     rng: np.random.Generator,
     report: Callable,
 ) -> list[Outcome]:
-    """A network for each decay. All draw on one stock of cases, each with its own noise."""
+    """A network for each decay. All draw on one stock of cases, each with its own noise.
+
+    A case has the linear forecast of the fold that did not see it, or it would be trusted too much.
+    """
     readings = np.isfinite(record.angles).sum()
     count = int(min(tuned.CASES_A_READING * readings, _MOST_ROUNDS * ROUND * _ORIGINS))
-    stock = []
-    for size in map(len, np.array_split(np.arange(count), count // 8192 + 1)):
-        asked = _hidden(outlook, record, size, rng)
-        read, truth = outlook.read(asked)[0], record.angles[asked.origins[:, None] + asked.leads]
+    origins = rng.choice(np.flatnonzero(np.isfinite(record.angles[1:])), count)
+
+    def made(own: Linear, origins: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        asked = _hidden(outlook, record, origins, rng)
+        read, truth = (
+            replace(outlook, linear=own).read(asked)[0],
+            record.angles[origins[:, None] + asked.leads],
+        )
         turn = np.exp(1j * np.nan_to_num(truth))[..., None].astype(np.complex64) * read.bases.conj()
         counts = np.isfinite(truth) & (asked.leads + asked.situation.gap[:, None] > 0)
-        stock.append(
-            [
-                one.astype(np.float32)
-                for one in (read.origin, read.target, turn.real, turn.imag, counts)
-            ]
-        )
+        return [one.astype(np.float32) for one in (*read[:3], turn.real, turn.imag, counts)]
+
+    jobs = [
+        (own, origins[inside[origins]], one)
+        for (inside, own), one in zip(folds, rng.spawn(len(folds)), strict=True)
+    ]
+    stock = on_cores(lambda job: made(*job), [job for job in jobs if len(job[1])])
     cases = [*map(np.concatenate, zip(*stock, strict=True))]
     size = ROUND * _ORIGINS * cases[0].shape[1]
     noise = tuned.OUTLOOK_JITTER * rng.standard_normal(2 * size, np.float32)
@@ -116,7 +130,7 @@ def learn_networks(
             batches[0] += noise[first : first + size].reshape(batches[0].shape)
             return tuple(batches)
 
-        start = mixture.initial(rng, read)
+        start = mixture.initial(rng, cases[0].shape[-1], cases[1].shape[-1])
         decays = {name: 0.0 if name.endswith("bias") else decay for name in start}
         blur = np.float32(record.rounding**2 / 12)
         return Task(

@@ -48,8 +48,7 @@ def _prepared(
     (trained, timeline, inputs, cycles), angles = course, consensus(course.inputs.channels)
     assert inputs.past is not None and inputs.waves is not None
     flow = np.where(hidden, np.nan, setting.flow_of(angles, timeline.speed))
-    own = setting.fit(sources, timeline, inputs.waves, flow, cycles)
-    prospect = own.prospect(timeline, inputs.waves)
+    own, prospect = setting.fit(sources, timeline, inputs.waves, flow, cycles)
     situation = own.recall({}, timeline, prospect, angles)[0]
     past = trained.standardised(inputs.past.take(slice(1, None)))
     rounding = trained.rounding * (len(inputs.channels) == 1)
@@ -57,7 +56,7 @@ def _prepared(
 
 
 def _screened(course: Course, horizon: int) -> tuple[Source, ...]:
-    offered = (Source.of(*pair) for pair in course.timeline.inputs.items())
+    offered = (Source.of(*pair, course.timeline.step) for pair in course.timeline.inputs.items())
     if not (sources := tuple(one for one in offered if one)):
         return ()
     own, record, flow = _prepared(course, sources, False)
@@ -172,26 +171,26 @@ def learn(
     sources = _screened(early, horizon)
     own, record, flow = _prepared(early, sources, held)
     scales = np.sqrt((np.abs(record.situation.values) ** 2).mean(axis=0)) + 0.02
-    blind = Outlook(
-        own, horizon, scales, _own_columns(early), linear.fit(own, *record[1:3], flow, horizon)
-    )
+    straight, folds = linear.fit(own, record.situation, record.prospect, flow, horizon)
+    blind = Outlook(own, horizon, scales, _own_columns(early), straight)
     readings, (per_root, fewest, most) = np.isfinite(record.angles).sum(), tuned.OUTLOOK_ITERATIONS
     iterations, decays = (
         int(np.clip(per_root * readings**0.5, fewest, most)),
         np.array(tuned.OUTLOOK_DECAYS) / readings,
     )
     first = learn_networks(
-        blind, record, decays, 2 * iterations // 3, rng, lambda done: report(0.4 * done)
+        blind, folds, record, decays, 2 * iterations // 3, rng, lambda done: report(0.4 * done)
     )
     blind = _pooled(
         replace(blind, networks=tuple(one.values for one in first)), early, record, held
     )
 
     own, record, flow = _prepared(whole, sources, False)
-    final = replace(blind, setting=own, linear=linear.fit(own, *record[1:3], flow, horizon))
+    straight, folds = linear.fit(own, record.situation, record.prospect, flow, horizon)
+    final = replace(blind, setting=own, linear=straight)
     decay = np.exp(blind.votes @ np.log(decays)) * readings / np.isfinite(record.angles).sum()
     second = learn_networks(
-        final, record, [decay] * 2, iterations, rng, lambda done: report(0.4 + 0.6 * done)
+        final, folds, record, [decay] * 2, iterations, rng, lambda done: report(0.4 + 0.6 * done)
     )
     votes = np.r_[tuned.EARLY_VOTES * blind.votes, [(1 - tuned.EARLY_VOTES) / 2] * 2]
     networks = (*blind.networks, *(one.values for one in second))

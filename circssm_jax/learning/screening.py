@@ -15,6 +15,13 @@ from circssm_jax.outlook.setting import OWN, Prospect, Setting, Situation, parts
 _BLOCKS, _MOST_ORIGINS = 24, 8000
 
 
+def _unexplained(columns: np.ndarray, by: np.ndarray) -> np.ndarray:
+    by = by.astype(float)
+    return columns - by @ scipy.linalg.solve(
+        by.T @ by + np.eye(by.shape[1]), by.T @ columns, assume_a="pos"
+    )
+
+
 def bearing(
     setting: Setting,
     past: Past,
@@ -23,7 +30,7 @@ def bearing(
     flow: np.ndarray,
     horizon: int,
 ) -> np.ndarray:
-    """For each source, the largest t statistic of its link to what the station's own past misses.
+    """For each source, the largest t statistic of its link to what the past and any guide miss.
 
     Misses are taken as they are and turned to the last reading, so a link to the flow, to its
     turning or to its steadiness all count. The statistic is over long blocks, as errors last.
@@ -36,20 +43,23 @@ def bearing(
         * np.column_stack([situation.present, flow == flow])[origins][:, owner]
     )
     own = values[:, owner == OWN]
-    own = np.column_stack(
+    latest = np.column_stack(
+        [np.ones(len(origins)), parts(own[:, :1]), parts(np.hstack([own[:, :1] * turn, turn]))]
+    )
+    whole = np.column_stack(
         [past.features[origins], parts(own), parts(own * turn), prospect.waves[origins]]
     )
-    factor = scipy.linalg.cho_factor(own.T.astype(float) @ own + np.eye(own.shape[1]))
-
-    def news(columns: np.ndarray) -> np.ndarray:
-        return columns - own @ scipy.linalg.cho_solve(factor, own.T @ columns).astype(np.float32)
 
     leads = np.unique(np.minimum([1, 4, 16], horizon))
     rows = np.minimum(origins[:, None] + leads, len(flow) - 1)
     unit = np.where(np.isnan(flow[rows]), flow[origins, None], flow[rows])
     unit /= np.sqrt(np.abs(unit) + 1e-3)
-    misses = news(parts(np.hstack([unit, unit * turn])))
     target = setting.target(prospect, origins[:, None], rows, np.ones(len(setting.sources), bool))
+    if setting.has_guide:
+        whole = np.hstack(
+            [whole, parts(target.values[..., 0]), parts(target.values[..., 0] * turn)]
+        )
+    misses = _unexplained(parts(np.hstack([unit, unit * turn])), whole)
     found, starts = (
         np.zeros(len(setting.sources)),
         np.linspace(0, len(origins), _BLOCKS + 1).astype(int),
@@ -58,9 +68,8 @@ def bearing(
         columns = values[:, (owner == place) & ~reads_angle]
         if source.ahead:
             columns = np.hstack([columns, target.values[..., setting.ahead.index(place)]])
-        columns = news(
-            parts(np.hstack([columns, columns * turn])) if source.circular else columns.real
-        )
+        columns = parts(np.hstack([columns, columns * turn])) if source.circular else columns.real
+        columns = _unexplained(columns, latest)  # by the whole past, a slow noise would gain a bias
         sums = np.array([columns[a:b].T @ misses[a:b] for a, b in itertools.pairwise(starts)])
         found[place] = (
             np.abs(sums.mean(axis=0)) / (sums.std(axis=0, ddof=1) + 1e-6)

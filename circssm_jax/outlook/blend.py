@@ -87,7 +87,7 @@ class Outlook:
         linear = self.linear.predict(setting, situation, target, leads)
         past = asked.past._replace(features=asked.past.features * self.own)
         read = mixture.seen(
-            setting, self.scales, past, situation, target, linear[0], leads, self.horizon
+            setting, self.scales, past, situation, target, linear, leads, self.horizon
         )
         return read, linear, target.guided
 

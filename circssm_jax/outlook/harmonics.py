@@ -21,7 +21,8 @@ CONSTITUENTS = {
 """The tide's periods in hours, about in order of size, from the standard tables (Foreman, 1977)."""
 
 _YEAR_HOURS = 8765.82
-_ROUNDS, _MOST_ROWS = 6, 30_000
+_ROUNDS, _FOLDS, _MOST_ROWS = 6, 8, 30_000
+_LEAST_TURNS = 6  # with fewer, a fortnightly tide cannot be told from the weather
 
 
 class Harmonics(NamedTuple):
@@ -83,13 +84,21 @@ def _candidates(timeline: Timeline, flow: np.ndarray, cycles: Cycles) -> tuple[d
     return found, step
 
 
-def fit(timeline: Timeline, flow: np.ndarray, cycles: Cycles) -> Harmonics:
-    """The lines that the record can resolve, each shrunk as far as the noise beside it suggests."""
+def fit(timeline: Timeline, flow: np.ndarray, cycles: Cycles) -> tuple[Harmonics, np.ndarray]:
+    """The lines that the record can resolve, each shrunk as far as the noise beside it suggests.
+
+    Also the flow at each step, as lines that were fitted without that stretch of the record give
+    it.
+    """
     (candidates, step), hours = _candidates(timeline, flow, cycles), clock(timeline)
     kept = {"mean": 0.0}
     for name, frequency in candidates.items():
         apart = min(abs(frequency - other) for other in kept.values()) * np.ptp(hours)
-        if apart >= tuned.RAYLEIGH and 2 * frequency * step < 1:
+        if (
+            apart >= tuned.RAYLEIGH
+            and 2 * frequency * step < 1
+            and (frequency * np.ptp(hours) > _LEAST_TURNS or name not in CONSTITUENTS)
+        ):
             kept[name] = frequency
     lines = np.array([*kept.values()][1:])
     frequencies, known = np.r_[0, lines, -lines], np.flatnonzero(np.isfinite(flow))[-_MOST_ROWS:]
@@ -103,4 +112,12 @@ def fit(timeline: Timeline, flow: np.ndarray, cycles: Cycles) -> Harmonics:
         # MacKay's update for the variance of each amplitude's prior.
         penalties = np.minimum(noise * shown / (np.abs(amplitudes) ** 2 + 1e-30), 1e9)
         penalties[0] = 1
-    return Harmonics(frequencies, amplitudes, tuple(name for name in kept if name in CONSTITUENTS))
+    found = Harmonics(frequencies, amplitudes, tuple(name for name in kept if name in CONSTITUENTS))
+    unseen = found.at(timeline)
+    for fold in np.array_split(np.arange(len(known)), min(_FOLDS, len(known))):
+        own, rows = design[fold].conj().T, slice(known[fold[0]], known[fold[-1]] + 1)
+        rest = gram - own @ design[fold] + np.diag(penalties), pull - own @ flow[known[fold]]
+        unseen[rows] = np.exp(1j * TAU * np.outer(hours[rows], frequencies)) @ scipy.linalg.solve(
+            *rest, assume_a="pos"
+        )
+    return found, unseen

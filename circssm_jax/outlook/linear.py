@@ -52,13 +52,15 @@ class Linear:
     Attributes:
         scales: the size of each term.
         ridges: for each lead, as cross-validation chose.
-        errors: the covariance of the held-out errors with every term.
+        trust: for each lead, the guided forecast's share beside the unguided, after a reading.
+        errors: the covariance of the held-out errors with every term; last, of that mixture.
     """
 
     scales: np.ndarray
     gram: np.ndarray
     cross: np.ndarray
     ridges: np.ndarray
+    trust: np.ndarray
     errors: np.ndarray
 
     @cached_property
@@ -71,7 +73,10 @@ class Linear:
             sizes, axes = np.linalg.eigh(self.gram[np.ix_(there, there)])
             pulls = np.tensordot(axes.T, self.cross[there], 1)
             slopes = pulls / np.add.outer(sizes, self.ridges)[..., None]
-            found = np.tensordot(axes, slopes, 1), np.einsum("n...i,n...j->...ij", pulls, slopes)
+            found = (
+                np.tensordot(axes, slopes, 1).astype(np.float32),
+                np.einsum("n...i,n...j->...ij", pulls, slopes),
+            )
             if len(self._solved) < _MOST_PATTERNS:
                 self._solved[there.tobytes()] = found
         return found
@@ -81,59 +86,102 @@ class Linear:
     ) -> tuple[np.ndarray, np.ndarray]:
         """(origin, lead): the flow's mean, and its covariance."""
         values, there = _columns(setting, situation)
-        values, kind = values / self.scales, target.guided * 1
-        leads, most = (
-            leads.clip(max=self.ridges.shape[1] - 1),
-            self._solve(np.ones(len(self.scales), bool))[1],
+        values, leads = values / self.scales, leads.clip(max=len(self.trust) - 1)
+        mixed = target.guided & (situation.gap[:, None] <= tuned.PATIENCE)
+        trust = np.where(mixed, self.trust[leads], target.guided)
+        mean = target.harmonic + trust * (target.expected - target.harmonic)
+        covariance = self.errors[np.where(mixed, -1, target.guided), leads]
+        most, keys = self._solve(np.ones(len(self.scales), bool))[1], np.packbits(there, axis=1)
+        _, firsts, pattern = np.unique(
+            np.ascontiguousarray(keys).view(f"V{keys.shape[1]}")[:, 0], True, True
         )
-        mean, covariance = target.expected.copy(), self.errors[kind, leads]
-        keys = np.ascontiguousarray(np.packbits(there, axis=1))
-        _, firsts, pattern = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], True, True)
         for number, first in enumerate(firsts):
             (slopes, explained), rows = self._solve(there[first]), np.flatnonzero(pattern == number)
-            every = np.tensordot(values[np.ix_(rows, there[first])], slopes, 1) @ np.array([1, 1j])
-            mean[rows] += every[np.arange(len(rows))[:, None], kind[rows], leads[rows]]
-            covariance[rows] += (most - explained)[kind[rows], leads[rows]]
+            every = np.tensordot(
+                values[np.ix_(rows, there[first])].astype(np.float32), slopes, 1
+            ).view(np.complex64)[..., 0]
+            for kind, share in enumerate((1 - trust[rows], trust[rows])[: len(most)]):
+                mean[rows] += share * np.take_along_axis(every[:, kind], leads[rows], 1)
+                covariance[rows] += share[..., None, None] * (most - explained)[kind, leads[rows]]
         return mean, covariance
+
+
+def _covariance(errors: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Of complex errors along their first axis. A lead with few cases is given a wide one."""
+    u, v = errors.real, errors.imag
+    scatter = np.stack(
+        [(a * b).sum(axis=0, dtype=float) for a, b in ((u, u), (u, v), (u, v), (v, v))], -1
+    )
+    floor = np.eye(2) * (1e-5 * counts + 0.5 / counts)[..., None, None]
+    return (scatter.reshape(*counts.shape, 2, 2) + floor) / counts[..., None, None]
+
+
+def _misses(
+    setting: Setting, prospect: Prospect, flow: np.ndarray, origins: np.ndarray, horizon: int
+) -> np.ndarray:
+    """(origin, unguided or guided, lead): what is to be forecast, or NaN."""
+    rows = origins[:, None] + np.arange(horizon + 1)
+    truth, rows = np.append(flow, np.full(horizon, np.nan))[rows], rows.clip(max=len(flow) - 1)
+    target = setting.target(prospect, origins[:, None], rows, np.ones(len(setting.sources), bool))
+    guided = [np.where(target.guided, truth - target.expected, np.nan)] * bool(setting.ahead)
+    return np.stack([truth - target.harmonic, *guided], 1)
 
 
 def fit(
     setting: Setting, situation: Situation, prospect: Prospect, flow: np.ndarray, horizon: int
-) -> Linear:
-    """From the flows that are not NaN.
+) -> tuple[Linear, list[tuple[np.ndarray, Linear]]]:
+    """From the flows that are not NaN; and each fold's steps, with the model fitted without them.
 
-    Each lead's ridge is chosen on long blocks held out in turn.
+    Each lead's ridge, and its trust in what is known ahead, are chosen on those folds.
     """
     origins = np.flatnonzero(np.isfinite(flow))
     origins = origins[:: len(origins) * (1 + horizon // 64) // _MOST_ORIGINS + 1]
-    values = _columns(setting, situation.take(origins))[0].astype(float)
-    scales = np.sqrt((values**2).mean(axis=0)) + 1e-3
-    values, rows = values / scales, origins[:, None] + np.arange(horizon + 1)
-    rows, inside = rows.clip(max=len(flow) - 1), rows < len(flow)
-    target = setting.target(prospect, origins[:, None], rows, np.ones(len(setting.sources), bool))
-    misses = [flow[rows] - target.harmonic]
-    misses += [np.where(target.guided, flow[rows] - target.expected, np.nan)] * bool(setting.ahead)
-    known = np.isfinite(np.stack(misses, 1)) & inside[:, None]
-    wanted = parts(np.where(known, np.stack(misses, 1), 0)[..., None]).astype(float)
-    counts = known.sum(axis=0).clip(1)[..., None]
+    values, misses = (
+        _columns(setting, situation.take(origins))[0],
+        _misses(setting, prospect, flow, origins, horizon),
+    )
+    scales, known = np.sqrt((values**2).mean(axis=0)) + 1e-3, np.isfinite(misses)
+    values, wanted, counts = (
+        (values / scales).astype(float),
+        parts(np.nan_to_num(misses)[..., None]),
+        known.sum(axis=0).clip(1),
+    )
     gram, cross = values.T @ values, np.tensordot(values.T, wanted, 1)
-    folds = np.arange(len(origins)) * 2 * _FOLDS // len(origins) % _FOLDS
-    scatters = np.zeros((len(tuned.RIDGES), *known.shape[1:], 2, 2))
+    folds, moments, turned = np.arange(len(flow)) * 3 * _FOLDS // len(flow) % _FOLDS, [], []
     for fold in range(_FOLDS):
-        own, answers = values[folds == fold], wanted[folds == fold]
-        sizes, axes = np.linalg.eigh((gram - own.T @ own) / len(origins))
-        pulls = np.tensordot(axes.T, (cross - np.tensordot(own.T, answers, 1)) / counts, 1)
-        turned = (own @ axes).astype(np.float32)
-        for scatter, ridge in zip(scatters, tuned.RIDGES, strict=True):
-            guesses = np.tensordot(turned / np.float32(sizes + ridge), pulls.astype(np.float32), 1)
-            u, v = np.moveaxis((answers - guesses) * known[folds == fold][..., None], -1, 0)
-            scatter += np.moveaxis(
-                np.array([[(a * b).sum(0) for b in (u, v)] for a in (u, v)]), (0, 1), (-2, -1)
+        own, answers = values[rows := folds[origins] == fold], wanted[folds[origins] == fold]
+        moments.append(
+            (
+                (gram - own.T @ own) / len(origins),
+                (cross - np.tensordot(own.T, answers, 1)) / counts[..., None],
             )
-    # A lead with few cases is given a wide error.
-    scatters = (scatters + np.eye(2) * (1e-5 * counts + 0.5 / counts)[..., None]) / counts[
-        ..., None
+        )
+        sizes, axes = np.linalg.eigh(moments[-1][0])
+        turned.append(
+            (rows, (own @ axes).astype(np.float32), sizes, np.tensordot(axes.T, moments[-1][1], 1))
+        )
+
+    def errors_with(ridges: np.ndarray) -> np.ndarray:
+        errors = wanted.copy()
+        for rows, own, sizes, pulls in turned:
+            errors[rows] -= np.tensordot(
+                own, (pulls / np.add.outer(sizes, ridges)[..., None]).astype(np.float32), 1
+            )
+        return errors.view(np.complex64)[..., 0] * known
+
+    sizes = [
+        np.linalg.det(_covariance(errors_with(ridge + 0.0 * counts), counts))
+        for ridge in tuned.RIDGES
     ]
-    best = np.linalg.det(scatters).argmin(axis=0)
-    errors = np.take_along_axis(scatters, best[None, ..., None, None], 0)[0]
-    return Linear(scales, gram / len(origins), cross / counts, np.array(tuned.RIDGES)[best], errors)
+    ridges = np.array(tuned.RIDGES)[np.argmin(sizes, axis=0)]
+    errors = errors_with(ridges)
+    alone, gained = errors[:, 0] * known[:, -1], errors[:, 0] * known[:, -1] - errors[:, -1]
+    trust = (
+        (alone * gained.conj()).real.sum(axis=0) / ((np.abs(gained) ** 2).sum(axis=0) + 1e-9)
+    ).clip(0, 1)
+    covariances = np.concatenate(
+        [_covariance(errors, counts), _covariance(alone - trust * gained, counts[-1])[None]]
+    )
+    chosen = ridges, trust, covariances
+    held_out = [(folds == fold, Linear(scales, *own, *chosen)) for fold, own in enumerate(moments)]
+    return Linear(scales, gram / len(origins), cross / counts[..., None], *chosen), held_out

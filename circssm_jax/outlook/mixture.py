@@ -22,7 +22,8 @@ Weights = dict[str, Any]
 _BASE = np.array([0, 0, 0, 1, 1, 2, 3, 3, 3])  # of each peak: the last reading, two flows, north
 _TURN = np.array([0, 0, 0, 0, 0, 0, 0, 2.1, 4.2])
 _SILENT = np.array(
-    [np.cos(_TURN), np.sin(_TURN), [3.5, 2.3, 1, 2.3, 1, 1.5, 1, 1, 1], 0 * _TURN], np.float32
+    [np.cos(_TURN), np.sin(_TURN), [4.2, 3, 1.5, 0.4, -0.7, 1.5, 1, 1, 1], 1.0 * (_BASE == 1)],
+    np.float32,
 )
 _SHARPEST = 8.0
 _PADDING = 32  # columns come in multiples of this, so that like stations share compiled code
@@ -33,6 +34,7 @@ class Seen(NamedTuple):
 
     origin: Any  # (origin, column)
     target: Any  # (origin, lead, column)
+    sharpness: Any  # (origin, lead, peak): the log κ from which the peaks start
     bases: Any  # (origin, lead, peak): the unit vectors from which the peaks start
 
 
@@ -54,12 +56,11 @@ def seen(
     past: Past,
     situation: Situation,
     target: Target,
-    linear: np.ndarray,
+    forecast: tuple[np.ndarray, np.ndarray],
     leads: np.ndarray,
     horizon: int,
 ) -> Seen:
-    """From each origin's standardised past and situation, and its targets with their `linear`
-    flows.
+    """From each origin's standardised past and situation, its targets, and the linear `forecast`.
 
     A reading older than the horizon is forgotten.
     """
@@ -81,6 +82,9 @@ def seen(
         np.abs(values[:, circular][:, ::3]) - 0.9,
     ]
 
+    linear, covariance = forecast
+    signal = 2 * np.abs(linear) ** 2 / (covariance[..., 0, 0] + covariance[..., 1, 1])
+    log_kappa = 0.5 * np.log(signal**2 + np.pi / 2 * signal + 0.01)  # of about the same shape
     round_ones = [setting.sources[place].circular for place in setting.ahead]
     flows = np.stack([linear, target.expected, target.harmonic], -1)
     flows = np.concatenate([flows, target.values[..., round_ones]], -1, dtype=np.complex64)
@@ -94,19 +98,28 @@ def seen(
         np.concatenate([flows, target.around[..., : 2 * setting.has_guide]], -1)
     )
     reach = np.minimum(leads + gap, horizon + 1).clip(1)
-    numbers = [np.log(reach) - 2, 3 / reach - 1, np.log1p(leads) - 2, np.log1p(target.age) / 2]
+    numbers = [
+        np.log(reach) - 2,
+        3 / reach - 1,
+        np.log1p(leads) - 2,
+        np.log1p(target.age) / 2,
+        log_kappa - 1,
+    ]
     later = [np.stack(numbers, -1), 1.4 * target.waves[..., 1:], target.present * 2.0 - 1]
     later += [target.values[..., np.logical_not(round_ones)].real, 2 * np.log(np.abs(flows) + 0.3)]
     later += [parts(ahead), parts(ahead * anchor.conj()[..., None]), parts(units[..., 1:3] ** 2)]
-    return Seen(_joined(origin), _joined(later), units[..., _BASE])
+    sharpness = np.stack(
+        [-0.6 * np.log(reach), log_kappa, 0 * reach, 0 * reach], -1, dtype=np.float32
+    )
+    return Seen(_joined(origin), _joined(later), sharpness[..., _BASE], units[..., _BASE])
 
 
-def initial(rng: np.random.Generator, example: Seen) -> Weights:
-    """Small random first weights."""
+def initial(rng: np.random.Generator, origin: int, target: int) -> Weights:
+    """Small random first weights, for so many columns."""
     width, outputs = tuned.OUTLOOK_WIDTH, _SILENT.size
     shapes: dict[str, Any] = {
-        "origin": (0.06, example.origin.shape[-1], width),
-        "target": (0.1, example.target.shape[-1], width),
+        "origin": (0.06, origin, width),
+        "target": (0.1, target, width),
         "hidden": (0.05, width, width),
         "output": (0.01, width, outputs),
         "first_bias": (0, width),
@@ -124,7 +137,9 @@ def _activated(values: Any, xp: ModuleType) -> Any:
     return 0.5 * values * (1 + values / xp.sqrt(values * values + 0.8))
 
 
-def peaks(weights: Weights, origin: Any, target: Any, xp: ModuleType = np) -> tuple[Any, ...]:
+def peaks(
+    weights: Weights, origin: Any, target: Any, sharpness: Any, xp: ModuleType = np
+) -> tuple[Any, ...]:
     """(origin, lead, peak): each one's turn from its base as cos and sin, its κ, and its share."""
     first = (origin @ weights["origin"] + weights["first_bias"])[:, None]
     each = (target.reshape(-1, target.shape[-1]) @ weights["target"]).reshape(*target.shape[:2], -1)
@@ -133,13 +148,13 @@ def peaks(weights: Weights, origin: Any, target: Any, xp: ModuleType = np) -> tu
     output = hidden @ weights["output"] + weights["output_bias"] + _SILENT.ravel()
     cos, sin, log_kappa, log_share = xp.split(output.reshape(*target.shape[:2], -1), 4, axis=-1)
     length, share = xp.sqrt(cos**2 + sin**2 + 1e-4), xp.exp(xp.clip(log_share, -15, 15))
-    kappa = xp.exp(xp.clip(log_kappa, -5, _SHARPEST))
+    kappa = xp.exp(xp.clip(log_kappa + sharpness, -5, _SHARPEST))
     return cos / length, sin / length, kappa, share / share.sum(axis=-1, keepdims=True)
 
 
 def density(weights: Weights, read: Seen, angles: np.ndarray) -> np.ndarray:
     """(origin, lead, angle): one network's, at angles that are shared or given for each."""
-    cos, sin, kappa, share = peaks(weights, read.origin, read.target)
+    cos, sin, kappa, share = peaks(weights, *read[:3])
     pull = (cos + 1j * sin) * read.bases
     pull *= kappa / np.abs(pull)
     terms = np.stack([pull.real, pull.imag, -kappa], -1, dtype=np.float32)

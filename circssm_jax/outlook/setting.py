@@ -161,10 +161,11 @@ class Setting:
         rows: np.ndarray,
         kept: np.ndarray,
         last: Any = None,
+        first: Any = 0,
     ) -> Target:
         """At `rows`, from `origins` of a like shape, with the (..., source) inputs that are `kept`.
 
-        Nothing beyond the row `last` is known.
+        Nothing outside the rows `first` to `last` is known.
         """
 
         def known(runs: tuple, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -177,10 +178,13 @@ class Setting:
         values, around = np.where(present, values, 0), np.zeros((*rows.shape, 2), np.complex64)
         guided = present[..., 0] if self.has_guide else present.any(axis=-1)
         for side, shift in enumerate((-1, 1)[: 2 * self.has_guide]):
-            beside = (rows + shift).clip(0, len(prospect.times) - 1 if last is None else last)
+            beside = (rows + shift).clip(first, len(prospect.times) - 1 if last is None else last)
             own = known(prospect.runs[0], beside)[0]
             around[..., side] = guided * np.where(np.isnan(own), values[..., 0], own)
-        harmonic, age = prospect.harmonic[rows], guided * np.where(np.isinf(age), 0, age)
+        harmonic, age = (
+            prospect.harmonic[rows],
+            guided * np.minimum(age, self.sources[self.ahead[0]].oldest if self.ahead else 0),
+        )
         found = Target(
             harmonic, harmonic, guided, values, present, around, age, prospect.waves[rows]
         )
@@ -188,16 +192,18 @@ class Setting:
             return found
         return found._replace(expected=harmonic + guided * (self._terms(found) @ self.correction))
 
-    def at_present(self, prospect: Prospect) -> Target:
-        """Each step, as it was known when it came."""
+    def at_present(self, prospect: Prospect, alone: bool = False) -> Target:
+        """Each step, as it was known when it came; if `alone`, without the steps beside it."""
         rows = np.arange(len(prospect.times))
-        return self.target(prospect, rows, rows, np.ones(len(self.sources), bool), rows)
+        return self.target(
+            prospect, rows, rows, np.ones(len(self.sources), bool), *[rows, rows] * alone
+        )
 
     def recall(
         self, before: Memory, timeline: Timeline, prospect: Prospect, angles: np.ndarray
     ) -> tuple[Situation, Memory]:
         """The situation at each step of a timeline, and the memory then."""
-        flow, now = flow_of(angles, timeline.speed), self.at_present(prospect)
+        flow, now = flow_of(angles, timeline.speed), self.at_present(prospect, alone=True)
         signals = {"surprise": np.nan_to_num(flow - now.harmonic), "harmonic flow": now.harmonic}
         cycle = prospect.waves[:, 1] + 1j * prospect.waves[:, 2] if self.terms > 2 else 1 + 0j
         cycle = cycle / np.abs(cycle)
@@ -235,15 +241,20 @@ def fit(
     waves: np.ndarray,
     flow: np.ndarray,
     cycles: Cycles,
-) -> Setting:
-    """From the flows that are not NaN. `waves` may go on to those of a year that `cycles` lacks."""
+) -> tuple[Setting, Prospect]:
+    """From the flows that are not NaN; and a prospect to learn from, whose harmonics are held out.
+
+    `waves` may go on to those of a year that `cycles` lacks.
+    """
     terms = cycles.waves(cycles.phases(timeline.times[:1], timeline.stamps[:1]), 1).shape[1]
-    setting = Setting(sources, harmonics.fit(timeline, flow, cycles), terms)
+    lines, unseen = harmonics.fit(timeline, flow, cycles)
+    setting = Setting(sources, lines, terms)
+    prospect = setting.prospect(timeline, waves)._replace(harmonic=unseen)
     if not setting.ahead:
-        return setting
-    now = setting.at_present(setting.prospect(timeline, waves))
+        return setting, prospect
+    now = setting.at_present(prospect)
     rows = now.guided & np.isfinite(flow)
     design = setting._terms(now)[rows].astype(float)
     gram = design.T @ design + tuned.CORRECTION_RIDGE * np.eye(design.shape[1])
     correction = scipy.linalg.solve(gram, design.T @ (flow - now.harmonic)[rows], assume_a="pos")
-    return replace(setting, correction=correction)
+    return replace(setting, correction=correction), prospect

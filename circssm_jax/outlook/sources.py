@@ -1,6 +1,6 @@
 """The inputs that a tracker reads, on a common scale, and the features that it makes of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class Source(NamedTuple):
     Attributes:
         centre, scale: the mean and sd of a number; for an angle, 0 and its usual speed.
         patience: for how many steps its last value stands before it counts as missing.
+        oldest: the age in steps of the oldest run that was seen; 0 if it came in no runs.
     """
 
     name: str
@@ -26,9 +27,10 @@ class Source(NamedTuple):
     centre: float
     scale: float
     patience: int
+    oldest: float
 
     @classmethod
-    def of(cls, name: str, column: Input) -> "Source | None":
+    def of(cls, name: str, column: Input, step: Any) -> "Source | None":
         """None if it has too few values, or they never vary."""
         rows = np.flatnonzero(column.known[:, 0])
         values = column.vectors()[rows, 0]
@@ -37,7 +39,8 @@ class Source(NamedTuple):
         centre = 0.0 if column.circular else float(values.mean())
         scale = float(np.sqrt(np.mean(np.abs(values - centre) ** 2)))
         patience = max(tuned.PATIENCE, int(1.5 * np.median(np.diff(rows))))
-        return cls(name, column.role, column.circular, centre, scale, patience)
+        oldest = np.nan_to_num(column.table[..., AGE]).max() / in_seconds(step)
+        return cls(name, column.role, column.circular, centre, scale, patience, float(oldest))
 
     @property
     def ahead(self) -> bool:

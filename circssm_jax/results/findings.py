@@ -62,7 +62,7 @@ def _troubles(monitor: Monitor, now: Standing) -> Iterator[tuple[int, str]]:
     stuck = f"the sensor may be stuck{ignored}"
     for sensor in np.flatnonzero(~known.apart).tolist():
         name, still, same = known.names[sensor], recent.still[sensor], recent.repeated[sensor]
-        if now.frozen[sensor] > 0.5 and 2 * same > still:
+        if now.frozen[sensor] > 0.5 and 2 * same > max(still, _BRIEF_FAULT // 2):
             yield (
                 sensor,
                 f"{name!r} has read the same value {same + 1} times running: {stuck}",

@@ -11,7 +11,7 @@ from circssm_jax.outlook.linear import Linear
 from circssm_jax.outlook.setting import Setting
 from circssm_jax.outlook.sources import Source
 
-_LINEAR = ("scales", "gram", "cross", "ridges", "errors")
+_LINEAR = ("scales", "gram", "cross", "ridges", "trust", "errors")
 _POOL = ("scales", "own", "votes", "shares")
 
 

@@ -111,6 +111,24 @@ def predict(
     return Prediction(filtered, share.ravel().astype(float), direct.reshape(len(filtered), -1))
 
 
+def helped_gaps(trained: GridModel, inputs: FilterInputs) -> np.ndarray:
+    """The steps at which nothing was read, but some other input was there."""
+    if trained.outlook is None or inputs.situation is None:
+        return np.zeros(0, int)
+    read = np.any([one.readings.observed for one in inputs.channels], axis=0)
+    return np.flatnonzero(~read & ~inputs.decoded(False) & inputs.situation.present[1:].any(axis=1))
+
+
+def nowcast(
+    trained: GridModel, inputs: FilterInputs, rows: np.ndarray, filtered: np.ndarray
+) -> np.ndarray:
+    """(row, cell): the state at these steps, from all inputs up to them and the filter's belief."""
+    assert trained.outlook is not None
+    asked = question(trained, inputs, rows + 1, np.zeros(1, int))._replace(last=None)
+    direct, share = trained.outlook.forecast(asked, grids.centres(_DIRECT_CELLS))
+    return Prediction(filtered, share[:, 0].astype(float), direct[:, 0]).states
+
+
 def usual(trained: GridModel, timeline: Timeline, memory: Memory) -> np.ndarray:
     """(step, cell): where the outlook settles when it knows no input, at all steps but the first."""
     assert trained.outlook is not None

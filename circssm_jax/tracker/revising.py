@@ -18,7 +18,7 @@ from circssm_jax.tracker.online import rows_of, rows_read
 
 _SAME = 1e-6  # files are written again with other digits
 _DISAGREEING = 0.02  # more than a change of rounding
-_MANY, _MANY_BESIDE_NEW = 8, 3  # rows; a file of corrections alone may have a few more
+_MANY, _MANY_BESIDE_NEW = 8, 5  # rows; a file of corrections alone may have a few more
 _LONG_GAP, _LONG_HOURS, _MOST_LONE = 24, np.timedelta64(6, "h"), 3
 _MOST_PARTS = 64
 
@@ -146,11 +146,12 @@ def _overlaid(held: Series, given: Series) -> tuple[Series, np.ndarray]:
         return whole
 
     merged = held.from_columns(column)
-    if given.speed is not None and held.has_angles:  # a row that turns out to be calm
-        calm = (given.speed == 0) & np.isnan(given.angles) & np.isfinite(held.angles)
+    if given.speed is not None and held.has_angles and "by" not in held.reading:
+        # A row that has its speed is whole, so its angle was withdrawn, or it was calm.
+        gone = np.isfinite(given.speed) & np.isnan(given.angles) & np.isfinite(held.angles)
         merged, changed = (
-            replace(merged, angles=np.where(calm, np.nan, merged.angles)),
-            changed | calm,
+            replace(merged, angles=np.where(gone, np.nan, merged.angles)),
+            changed | gone,
         )
     return merged, changed
 

@@ -12,6 +12,7 @@ from circssm_jax.filtering import hmm
 from circssm_jax.habits.memory import steps_since
 from circssm_jax.model.scales import NOISE
 from circssm_jax.sensors.choosing import EXACT
+from circssm_jax.tracker import forecasting
 from circssm_jax.tracker.grid_model import FilterInputs, GridModel
 from circssm_jax.tracker.shared_error import blurred
 
@@ -41,7 +42,19 @@ class Smoothed:
     @cached_property
     def probabilities(self) -> np.ndarray:
         """(step, cell): the angle that the channels see, which their shared error parts from x."""
-        return hmm.smoothed(self.trained.chain(self.inputs))
+        chain = self.trained.chain(self.inputs)
+        if not (rows := forecasting.helped_gaps(self.trained, self.inputs)).size:
+            return hmm.smoothed(chain)
+        # In a gap, the other inputs know more of the present than the filter's own steps do.
+        chain = chain.remembering()
+        probabilities = hmm.filtered(chain)
+        for part in np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1):
+            probabilities[part] = forecasting.nowcast(
+                self.trained, self.inputs, part, probabilities[part]
+            )
+        for part, later in hmm.backward(chain):
+            probabilities[part] *= later
+        return probabilities / probabilities.sum(axis=1, keepdims=True)
 
     @cached_property
     def exact(self) -> np.ndarray:

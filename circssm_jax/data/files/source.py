@@ -99,7 +99,10 @@ def read_bytes(source: Any) -> bytes:
 
 def _unzipped(content: bytes) -> bytes:
     """The one file in a zip archive. A workbook is such an archive too, and stays as it is."""
-    with reading("a zip archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+    with (
+        reading("a zip archive or an xlsx workbook"),
+        zipfile.ZipFile(io.BytesIO(content)) as archive,
+    ):
         names = [one.filename for one in archive.infolist() if not one.is_dir()]
         if {"[Content_Types].xml", "content.xml"} & set(names):
             return content

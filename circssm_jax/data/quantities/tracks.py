@@ -11,6 +11,7 @@ from circssm_jax.data.quantities.columns import Angles, is_code, without_codes
 from circssm_jax.data.quantities.directions import bearings, from_components
 from circssm_jax.data.units import DEGREES
 
+_FAR = 10  # times the shortest step
 _NO_FIX = 91  # the latitude that AIS and many receivers write
 _MARKS = {r"visible": ("false", "0"), r".*marked[- .]outlier": ("true", "1")}  # Movebank's
 
@@ -18,7 +19,13 @@ _MARKS = {r"visible": ("false", "0"), r".*marked[- .]outlier": ("true", "1")}  #
 def _false_fixes(table: Table, north: np.ndarray, east: np.ndarray, notes: list[str]) -> np.ndarray:
     """Those that the file hides as outliers, and a receiver's 0, 0 far from the rest."""
     null = (north == 0) & (east == 0)
-    false = null & (np.fmin.reduce(np.hypot(north, east)[~null], initial=np.inf) > 0.5)
+    away, steps = (
+        np.hypot(north, east)[~null],
+        np.hypot(np.diff(north[~null]), np.diff(east[~null])),
+    )
+    false = null & (
+        np.fmin.reduce(away, initial=np.inf) > max(_FAR * np.fmin.reduce(steps, initial=1), 0.5)
+    )
     left_out(int(false.sum()), "positions at 0, 0 cannot be fixes, and are missing", notes)
     for index, name in enumerate(table.names):
         for pattern, words in _MARKS.items():

@@ -1,0 +1,234 @@
+"""Forecasts from other inputs and to long leads: what they gain, and what must never reach them."""
+
+import dataclasses
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, special, stats
+
+import circssm_jax as cs
+from circssm_jax.circular import grids, summaries
+from circssm_jax.learning.leads import _log_i0e
+from circssm_jax.outlook.linear import projected_normal
+from tests.conftest import OPTIONS, region
+
+TAU, CUT = 2 * np.pi, 1500
+
+
+@pytest.fixture(scope="module")
+def frame():
+    return region(2000)
+
+
+@pytest.fixture(scope="module")
+def series(frame):
+    return cs.read_series(frame, **OPTIONS)
+
+
+@pytest.fixture(scope="module")
+def informed(series):
+    return cs.train(series[:CUT], horizon=24)
+
+
+def densities(tracker, future, horizon=12):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cs.DataWarning)
+        return tracker.forecast(horizon, future=future).density()
+
+
+def test_the_projected_normal_and_the_bessel_formula_are_right():
+    mean, covariance = np.array(0.7 - 1.2j), np.array([[1.5, -0.4], [-0.4, 0.6]])
+    normal = stats.multivariate_normal([0.7, -1.2], covariance)
+    angles = np.array([0.3, 2.0, 5.2])
+    expected = [
+        integrate.quad(lambda r, a=a: r * normal.pdf([r * np.cos(a), r * np.sin(a)]), 0, 20)[0]
+        for a in angles
+    ]
+    np.testing.assert_allclose(projected_normal(mean, covariance, angles), expected, rtol=1e-4)
+    kappa = np.geomspace(0.01, 3000, 50)
+    np.testing.assert_allclose(_log_i0e(kappa), np.log(special.i0e(kappa)), atol=6e-3)
+
+
+def test_it_says_what_each_input_was_worth_and_leaves_noise_out(informed):
+    worth, text = informed.training.worth, repr(informed)
+    assert worth["neighbours"][0] > 0.05 and worth["guide"][1] > 0.3
+    assert informed.training.unused == ["noise"] and "not used: noise" in text
+    assert "The raw guide" in text and "The guide added" in text
+    skill = informed.training.skill()
+    assert (skill.loc["model", "absolute_error"] < skill.loc["raw guide", "absolute_error"]).all()
+    assert len(cs.plots.skill(informed).axes) == 4
+    plt.close("all")
+
+
+def test_it_keeps_level_with_baselines_that_have_the_same_inputs(informed, series):
+    table = cs.backtest(series, informed, horizon=24, origins=80).summary()
+    assert {"var", "harmonic", "corrected guide", "raw guide"} < set(table.index)
+    assert table.loc["var", "log_score"] > table.loc["persistence", "log_score"] + 0.5
+    assert table["model_ahead_by"].min() > -0.05
+    assert table.loc["model", "coverage_90"] == pytest.approx(0.9, abs=0.05)
+
+
+def test_without_a_future_it_warns_and_widens(informed, series):
+    given = informed.forecast(24, future=series[CUT:])
+    with pytest.warns(cs.DataWarning, match="future of 'nwp_dir' is not known for 24 of 24"):
+        bare = informed.forecast(24)
+    assert bare.regions(0.9)[-1].share > 1.5 * given.regions(0.9)[-1].share
+    assert not np.isnan(informed.forecast(100, future=series[CUT:]).density()).any()
+
+
+def test_nothing_after_an_origin_but_what_is_known_ahead_reaches_its_forecast(
+    informed, frame, series
+):
+    other, now = frame.copy(), CUT + 40
+    other.loc[now:, ["dir", "up_dir"]] = (other.loc[now:, ["dir", "up_dir"]] + 150) % 360
+    other.loc[now:, ["speed", "up_speed", "noise"]] *= 3
+    changed, tracker = cs.read_series(other, **OPTIONS), informed.update(series[CUT:now])
+    expected = densities(tracker, series[now : now + 12])
+    np.testing.assert_array_equal(densities(tracker, changed[now : now + 12]), expected)
+    scores = cs.backtest(series[: now + 40], informed, horizon=12).scores
+    own = scores.query("method == 'model' and origin == @now")["log_score"]
+    read = np.log(TAU * grids.at(expected, series.angles[now : now + 12]))
+    np.testing.assert_allclose(own, read, atol=1e-3)
+
+
+def test_rows_one_at_a_time_and_all_at_once_and_from_a_file_agree(informed, series, tmp_path):
+    stepwise, now = informed, CUT + 30
+    for row in range(CUT, now):
+        stepwise = stepwise.update(series[row : row + 1])
+    stepwise.save(tmp_path / "station.nc")
+    expected = densities(informed.update(series[:now]), series[now:])
+    for tracker in (stepwise, cs.load(tmp_path / "station.nc")):
+        np.testing.assert_allclose(densities(tracker, series[now:]), expected, atol=1e-4)
+
+
+def test_rows_after_the_last_reading_carry_the_future(informed, frame, series):
+    ending = frame[: CUT + 30].copy()
+    ending.loc[CUT + 10 :, ["dir", "speed", "up_dir", "up_speed", "noise"]] = np.nan
+    forecast = informed.update(cs.read_series(ending, **OPTIONS)).forecast(12)
+    expected = informed.update(series[: CUT + 10]).forecast(12, future=series[CUT + 10 :])
+    assert forecast.times[0] == series.times[CUT + 10]
+    np.testing.assert_allclose(forecast.density(), expected.density(), atol=1e-5)
+
+
+def test_a_run_issued_after_the_origin_is_not_used(informed, frame):
+    origin, rows = frame["time"][CUT - 1], frame[CUT : CUT + 12]
+    runs = [
+        rows.assign(run=origin + pd.Timedelta(hours=age), nwp_dir=(rows["nwp_dir"] + turn) % 360)
+        for age, turn in ((-12, 90), (0, 0), (1, 180))
+    ]
+    future = cs.read_series(pd.concat(runs), **OPTIONS)
+    assert len(future) == 12
+    np.testing.assert_allclose(
+        densities(informed, future), densities(informed, cs.read_series(rows, **OPTIONS)), atol=1e-5
+    )
+
+
+def test_inputs_fill_a_gap(informed, frame):
+    gapped, rows = frame.copy(), np.arange(CUT + 100, CUT + 160)
+    gapped.loc[rows, ["dir", "speed"]] = np.nan
+    tracker = informed.update(cs.read_series(gapped, **OPTIONS))
+    truth, density = (
+        np.radians(frame["dir"][rows].to_numpy()),
+        tracker.density("dir").to_numpy()[rows],
+    )
+    assert (
+        summaries.distance(
+            np.radians(tracker.states()["mean"][rows[0] : rows[-1] + 1]), truth
+        ).mean()
+        < 0.3
+    )
+    assert grids.at(grids.highest_cells(density, 0.9), truth).mean() > 0.8
+
+
+def test_draws_and_sectors_follow_the_density(informed, series):
+    forecast = informed.forecast(24, future=series[CUT:])
+    drawn = np.degrees(forecast.y.to_numpy()[0])
+    for start, end in ((200, 250), (330, 45.5)):
+        inside = ((drawn - start) % 360 < (end - start) % 360).mean(axis=0)
+        np.testing.assert_allclose(forecast.probability(start, end), inside, atol=0.01)
+    np.testing.assert_allclose(forecast.probability(0, 360), 1)
+    np.testing.assert_allclose(forecast.probability(10, 200) + forecast.probability(200, 10), 1)
+
+
+def test_inputs_are_joined_from_other_tables_by_time_as_vectors(frame):
+    own, hourly = frame[["time", "dir", "speed"]][:30], frame[:42].set_index("time")
+    flow = hourly["nwp_speed"] * np.exp(1j * np.radians(hourly["nwp_dir"]))
+    model = pd.DataFrame({"u10": -np.imag(flow), "v10": -np.real(flow)}, hourly.index)[::3]
+    late = hourly[["up_dir"]].shift(freq="10min")
+    series = cs.read_series(
+        own, "dir", speed="speed", guide=("u10", "v10"), neighbours="up_dir", join=[model, late]
+    )
+    assert (len(series), series.rows_read) == (40, 30)
+    guide = series.inputs["u10"].vectors()[:, 0]
+    np.testing.assert_allclose(guide[[3, 4]], [flow.iloc[3], (2 * flow.iloc[3] + flow.iloc[6]) / 3])
+    np.testing.assert_allclose(
+        np.degrees(series.inputs["up_dir"].table[1:5, 0, 0]), hourly["up_dir"][:4]
+    )
+
+
+def test_a_tide_is_forecast_as_harmonic_analysis_would():
+    rng, hours = np.random.default_rng(0), np.arange(1100)
+    lines = {12.4206: 1 + 0.2j, 12.0: 0.35, 23.9345: 0.2j}
+    flow = sum(size * np.cos(TAU * hours / period + period) for period, size in lines.items())
+    flow = flow + 0.25j * np.sin(TAU * hours / 12.4206) + rng.normal(0, 0.1, (1100, 2)) @ [1, 1j]
+    table = pd.DataFrame(
+        {"u": flow.imag, "v": flow.real}, pd.date_range("2024-01-01", periods=1100, freq="h")
+    )
+    series = cs.read_series(table, u="u", v="v", convention="to")
+    tracker = cs.train(series[:750])
+    assert "resolves M2, S2, K1" in repr(tracker)
+    scores = cs.backtest(series, tracker, horizon=48, origins=60).table["log_score"]
+    assert scores["harmonic"].mean() > 1.7 and (scores["model"] - scores["harmonic"]).mean() > -0.05
+
+
+def test_the_commands_take_inputs_neighbouring_groups_and_a_future(run, frame, tmp_path):
+    stations = pd.concat(
+        [
+            frame.assign(station="down"),
+            frame.assign(station="up", dir=frame["up_dir"], speed=frame["up_speed"]),
+        ]
+    )
+    for name, rows in (
+        ("past", stations.index < 400),
+        ("later", stations.index < 410),
+        ("future", stations.index < 420),
+    ):
+        stations[rows].drop(columns=["dir", "speed"] * (name == "future")).to_csv(
+            tmp_path / f"{name}.csv", index=False
+        )
+    options = (
+        "--column",
+        "dir",
+        "--speed",
+        "speed",
+        "--guide",
+        "nwp_dir,nwp_speed",
+        "--group",
+        "station",
+        "--group-neighbours",
+    )
+    assert run("train", tmp_path / "past.csv", *options, "--out", tmp_path / "out")[0] == 0
+    status, out, err = run(
+        "update",
+        tmp_path / "out",
+        tmp_path / "later.csv",
+        "--future",
+        tmp_path / "future.csv",
+        "--sector",
+        200,
+        250,
+    )
+    assert status == 0 and "down: 10 new rows" in out and "is not known" not in err
+    assert "p_200_to_250" in pd.read_csv(tmp_path / "out" / "down" / "forecast.csv")
+    assert np.isfinite(
+        cs.load(tmp_path / "out" / "down" / "tracker.nc").series.inputs["up"].table[-1, 0, 0]
+    )
+    assert (tmp_path / "out" / "down" / "skill.png").exists()
+
+
+def test_inputs_that_cannot_be_used_are_never_passed_over_in_silence(series):
+    with pytest.warns(cs.DataWarning, match="'up_dir'.* cannot be used"):
+        cs.train(series[:60], dataclasses.replace(cs.Model.station(), habits=None))
