@@ -18,6 +18,7 @@ PARTS = (
     "forecasts",
     "calibration",
     "stations",
+    "inputs",
     "sensors",
     "depth",
     "devices",

@@ -153,9 +153,12 @@ kind of input, some inputs, or all. Set by judgement: enough to learn to fall ba
 VALIDATION_SHARE, VALIDATION_BLOCK = 0.2, 200
 """The share of the early lesson that is held out, in blocks of about so many steps."""
 
-POOL_PRIOR, EARLY_VOTES = (3.0, 12.0, 2.0, 0.05), 0.3
-"""Cases granted to the filter, the networks, the linear model and the uniform before any is seen;
-and the early networks' vote beside those that learned all rows. By outlook score."""
+POOL_PRIOR = 3.0, 12.0, 2.0, 0.05
+"""The cases granted to the filter, the networks, the linear model and the uniform before any is
+seen. By outlook score."""
+
+EARLY_VOTES = 0.3
+"""The early networks' vote beside those that learned all rows, about their share of the training."""
 
 # Checking it.
 

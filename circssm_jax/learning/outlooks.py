@@ -1,5 +1,6 @@
 """Learning an `Outlook`: its inputs, its shrinkage and its pool are chosen on held-out blocks."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
@@ -114,38 +115,41 @@ def _pooled(outlook: Outlook, course: Course, record: Record, held: np.ndarray) 
     leads, angles = knots(outlook.horizon), consensus(course.inputs.channels)
     origins = np.flatnonzero(held[1:] & np.isfinite(angles[:-1]))
     origins = origins[origins + leads[-1] < len(angles)][:: len(origins) // _HELD_ORIGINS + 1]
-    if not len(origins):
-        origins = np.zeros(1, int)
-    rows = origins[:, None] + leads
+    origins = origins if len(origins) else np.zeros(1, int)
+    rows, prior = origins[:, None] + leads, np.array(tuned.POOL_PRIOR)
     truth, asked = np.where(held[rows], angles[rows], np.nan), record.question(origins, leads)
-    filtered, prior = _filter_at_truth(course, origins, leads, truth), np.array(tuned.POOL_PRIOR)
-    shares, votes, tried = np.zeros((2, 2, len(leads), len(prior))), None, {}
-    for informed, guided in product((1, 0), repeat=2):
-        lacking = [
-            role
-            for role in (*PAST[: 2 - 2 * informed], *AHEAD[: 2 - 2 * guided])
-            if role in outlook.roles
-        ]
-        if (key := tuple(lacking)) not in tried:
-            own = asked.without(outlook.setting, lacking)
-            far = own.far(outlook.setting)._replace(leads=0 * own.leads[:, :1] + 1)
-            tried[key] = _at_truth(outlook, own, truth, record.rounding)
-            tried[key][:, -1:] = _at_truth(outlook, far, truth[:, :1], record.rounding)
-        *networks, straight = np.moveaxis(tried[key], -1, 0)
-        if votes is None:
-            cases = np.reshape(networks, (len(networks), -1)).T
-            votes = _best_shares(cases, np.ones(len(networks)), held.sum() / 4)
+    filtered = _filter_at_truth(course, origins, leads, truth)
+    networks = _at_truth(outlook, asked, truth, record.rounding)[..., :-1]
+    votes = _best_shares(
+        networks.reshape(-1, networks.shape[-1]), np.ones(networks.shape[-1]), held.sum() / 4
+    )
+
+    @functools.cache
+    def pool(lacking: tuple[str, ...]) -> np.ndarray:
+        """(knot, member): the shares without these kinds of input."""
+        question = asked.without(outlook.setting, lacking)
+        each = _at_truth(outlook, question, truth, record.rounding)
+        far = question.far(outlook.setting)._replace(leads=question.leads[:, :1])
+        each[:, -1:] = _at_truth(outlook, far, truth[:, :1], record.rounding)
         members = np.stack(
-            [filtered, np.tensordot(votes, networks, 1), straight, 0 * straight + 1 / TAU], -1
+            [filtered, each[..., :-1] @ votes, each[..., -1], 0 * each[..., -1] + 1 / TAU], -1
         )
+        shares = np.zeros(members.shape[1:])
         for place, lead in enumerate(leads):
             able = np.arange(len(prior)) >= FILTER + (
                 lead > min(tuned.FILTERED_LEADS, outlook.horizon)
             )
-            shares[informed, guided, place, able] = _best_shares(
+            shares[place, able] = _best_shares(
                 members[:, place, able], prior[able], held.sum() / lead**0.5 / 2
             )
-    return replace(outlook, votes=votes, shares=shares)
+        return shares
+
+    lacking = (
+        [role for role in (*past, *ahead) if role in outlook.roles]
+        for past, ahead in product((PAST, ()), (AHEAD, ()))
+    )
+    shares = np.array([pool(tuple(own)) for own in lacking])
+    return replace(outlook, votes=votes, shares=shares.reshape(2, 2, *shares.shape[1:]))
 
 
 def _own_columns(course: Course) -> np.ndarray:
@@ -194,4 +198,8 @@ def learn(
     )
     votes = np.r_[tuned.EARLY_VOTES * blind.votes, [(1 - tuned.EARLY_VOTES) / 2] * 2]
     networks = (*blind.networks, *(one.values for one in second))
-    return blind, replace(final, networks=networks, votes=votes), first + second
+    return (
+        blind,
+        replace(final, networks=networks, votes=votes),
+        first + second,
+    )

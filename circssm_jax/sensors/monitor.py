@@ -120,7 +120,7 @@ class Monitor(NamedTuple):
         counted = (faulty & np.isfinite(known.readings(timeline)[:, skip:])).sum(axis=1)
         last = [values[:, -1].copy() for values in (levels, shifts, seen.astray, seen.frozen)]
         whole = (
-            np.pad(values, ((0, 0), (skip, 0)))
+            np.hstack([values[:, :skip], values])
             for values in (levels, ignored | known.apart[:, None])
         )
         corrected = Corrected.of(timeline, known.names, *whole)

@@ -209,11 +209,11 @@ def _untimed(parts: Sequence[Series], later: Series, strict: bool) -> Revision:
 
 def _worked_in(parts: Sequence[Series], later: Series, read: int, strict: bool) -> Revision:
     assert later.times is not None
+    if parts[-1].times[-1] < later.times[0]:  # type: ignore[index]
+        return Revision((*parts, later), sum(map(len, parts)), later.rows_read, 0)
     start = sum(
         int(np.searchsorted(part.times, later.times[0])) for part in parts if part.times is not None
     )
-    if start == sum(map(len, parts)):
-        return Revision((*parts, later), start, later.rows_read, 0)
     held, zone = rows_of(parts, start), later.timezone
     pairs, read_held = _pairs(held, later), np.arange(len(held)) < read - start
     pairs, paired, extra = pairs[pairs >= 0], later[pairs >= 0], later[pairs < 0]
@@ -282,7 +282,7 @@ def _far_ahead(later: Series, last: Any, step: Any) -> np.ndarray:
     `last` is the time of the last row that was read.
     """
     doubted = np.zeros(len(later), bool)
-    if later.times is None:
+    if later.times is None or later.times[-1] - last <= _LONG_GAP * step:
         return doubted
     dated, read = later.times.dtype.kind == "M", later.rows_with_readings & (later.times > last)
     gap = max(_LONG_GAP * step, _LONG_HOURS) if dated else _LONG_GAP * step
