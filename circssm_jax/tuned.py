@@ -158,7 +158,7 @@ POOL_PRIOR = 3.0, 12.0, 2.0, 0.05
 seen. By outlook score."""
 
 EARLY_VOTES = 0.3
-"""The early networks' vote beside those that learned all rows, about their share of the training."""
+"""The early networks' vote beside those that learned all rows: their share of the training."""
 
 # Checking it.
 

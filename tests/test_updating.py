@@ -22,7 +22,7 @@ WALK = cs.Model(cs.Equation(0.2, degree=1), cs.Equation(0.3, degree=1))
 
 
 def line(time, degrees, speed):
-    """As a logger in Tokyo writes it: the day first, HHMM, tenths, 0 for calm and 3600 for north."""
+    """As a Tokyo logger writes it: the day first, HHMM, tenths, 0 for calm and 3600 for north."""
     direction = "" if np.isnan(degrees) else 0 if speed == 0 else round(10 * degrees) or 3600
     return f"{time:%d/%m/%Y},{time:%H%M},{direction},{'' if np.isnan(speed) else speed}\n"
 

@@ -155,7 +155,7 @@ def crps(density: np.ndarray, angles: np.ndarray, arcs: np.ndarray | None = None
 
 
 def transported(draws: np.ndarray, density: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """(draw, step) angles, moved as little as keeps their order so that each step has its density."""
+    """(draw, step) angles, moved, in their order, so that each step has its density."""
     count, cells = len(draws), density.shape[1]
     edges, shifts = (
         (np.arange(cells + 1) - 0.5) * (TAU / cells),

@@ -211,7 +211,7 @@ def _bridged(column: Input, times: np.ndarray | None) -> Input:
 def _settled(
     table: Table, settings: Options, places: Places, times: Times | None, series: Series
 ) -> dict[str, Any]:
-    """The options, with all that was worked out from this table: a later one may have a single row."""
+    """The options, with all that this table settled: a later one may have a single row."""
 
     def names(indices: list[int]) -> list[Any]:
         return [

@@ -1,4 +1,4 @@
-"""How a tracker examines itself: on held-out rows when it is trained, and on its latest rows since."""
+"""How a tracker examines itself: on held-out rows in training, and on its latest rows since."""
 
 from dataclasses import replace
 from typing import Any
@@ -58,7 +58,7 @@ def _worth(replay: Replay, leads: np.ndarray) -> dict[str, list[float]]:
 
 
 def held_out(blind: GridModel | None, early: Lesson | None, timeline: Timeline) -> dict[str, Any]:
-    """Those fields of `Training`: how the twin that had only the early lesson forecasts the rest."""
+    """Those fields of `Training`: how the twin with only the early lesson forecasts the rest."""
     if blind is None or early is None:
         return {"held_out": {}}
     cut = len(early.timeline)

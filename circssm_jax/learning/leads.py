@@ -1,4 +1,4 @@
-"""Learning the outlook's networks: every lead at once, with inputs and readings hidden at random."""
+"""Learning the outlook's networks: all leads at once, with inputs and readings hidden at random."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

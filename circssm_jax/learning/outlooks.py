@@ -77,7 +77,7 @@ def _best_shares(densities: np.ndarray, prior: np.ndarray, worth: float) -> np.n
 
 
 def _at_truth(outlook: Outlook, asked: Question, truth: np.ndarray, rounding: float) -> np.ndarray:
-    """(origin, lead, member): each network's density of the readings, and then the linear model's."""
+    """(origin, lead, member): each network's density of the readings, then the linear model's."""
     angles = np.nan_to_num(truth)[..., None] + rounding * np.array([-1, 0, 1]) / 3
     read, flow, _ = outlook.read(asked)
     each = [mixture.density(weights, read, angles) for weights in outlook.networks]

@@ -66,7 +66,7 @@ class Target(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """For each column of a `Situation`: its source, and whether it is a vector or reads the angle."""
+    """Each column of a `Situation`: its source, and whether it is a vector or reads the angle."""
 
     owner: np.ndarray
     circular: np.ndarray

@@ -16,7 +16,7 @@ _LINES = {
 
 
 def skill(tracker: Any) -> Figure:
-    """A tracker's held-out log score, error and coverage by lead, beside persistence and any guide."""
+    """Held-out log score, error and coverage by lead, beside persistence and any guide."""
     table, worth = tracker.training.skill(), tracker.training.worth
     if table.empty:
         raise InputError("this tracker has no held-out scores by lead: it takes more rows")

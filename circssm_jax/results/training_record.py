@@ -9,7 +9,7 @@ _UNIFORM_SCORE = 0.05
 
 
 def clearly_behind(figures: Mapping[str, float]) -> bool:
-    """Whether figures like `Training.held_out` trail persistence by more than chance or a trifle."""
+    """Whether figures like `Training.held_out` trail persistence beyond chance and a trifle."""
     return bool(figures) and figures["ahead"] < -max(2 * figures["error"], _UNIFORM_SCORE)
 
 

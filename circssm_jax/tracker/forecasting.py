@@ -130,7 +130,7 @@ def nowcast(
 
 
 def usual(trained: GridModel, timeline: Timeline, memory: Memory) -> np.ndarray:
-    """(step, cell): where the outlook settles when it knows no input, at all steps but the first."""
+    """(step, cell): where the outlook settles with no input, at all steps but the first."""
     assert trained.outlook is not None
     inputs = trained.lay_ahead(
         replace(timeline, times=timeline.times[0] + np.arange(len(timeline))), memory

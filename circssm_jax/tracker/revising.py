@@ -298,7 +298,7 @@ def _far_ahead(later: Series, last: Any, step: Any) -> np.ndarray:
 def without_far_rows(
     later: Series, doubted: Series | None, last: Timeline
 ) -> tuple[Series, Series]:
-    """The rows to take, those doubted before among them if they now fit; and those still in doubt."""
+    """The rows to take, with any doubted ones that now fit; and those still in doubt."""
     known = 0 if doubted is None else len(doubted)
     if doubted is not None and later.times is not None:
         later = later.joined(doubted[~np.isin(doubted.times, later.times)])  # type: ignore[arg-type]

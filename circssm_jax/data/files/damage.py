@@ -53,7 +53,7 @@ def is_decoration(row: Row, kinds: dict[int, str]) -> bool:
 
 
 def is_summary(row: Row, kinds: dict[int, str]) -> bool:
-    """Whether a row has a word such as "Total" where the others have values, or lacks their date."""
+    """Whether a row has a word such as "Total" where others have values, or lacks their date."""
     place = next(index for index, cell in enumerate(row.cells) if cell)
     undated = any(kind == "date" and not row.cells[i : i + 1] > [""] for i, kind in kinds.items())
     return bool(_SUMMARY.match(row.cells[place])) and (place in kinds or undated)

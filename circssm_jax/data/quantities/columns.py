@@ -342,7 +342,7 @@ def read_angles(
 
 
 def without_codes(values: np.ndarray, seen: Sequence[float] = ()) -> np.ndarray:
-    """Readings on a line, with NaN for a usual code far beyond all others, and those `seen` before."""
+    """Readings on a line, with NaN for a usual code far beyond all others, or `seen` before."""
     codes = is_code(values) | (np.abs(values) > _FILL)
     real = np.append(values[~codes], seen)
     reach, impossible = np.fmax.reduce(np.abs(real), initial=0), (values < 0) & ~(real < 0).any()
