@@ -14,13 +14,15 @@ import circssm_jax as cs
 from circssm_jax import limits
 from circssm_jax.api import planning
 from circssm_jax.circular import summaries
+from circssm_jax.filtering import passes
 from circssm_jax.model.timeline import lay_out
 from circssm_jax.running import batch, hardware
 from circssm_jax.running.samplers import SAMPLERS
 from circssm_jax.running.seeds import seed_key
 from circssm_jax.running.targets import in_parallel, make_target
+from circssm_jax.xla import marking_loops
 from tests import on_devices, reference
-from tests.conftest import quick_fit
+from tests.conftest import farm, quick_fit, vanes
 
 
 def launch(*arguments, **environment):
@@ -87,6 +89,24 @@ def test_a_parallel_chunk_lowers_for_cuda_with_no_host_callback(method, model, p
         traced = str(jax.make_jaxpr(jax.vmap(sampler.scan))(*chains))
     assert "while[" not in traced or (method == "paper" and "gamma" in traced)
     assert "stablehlo.infeed" not in text and "stablehlo.outfeed" not in text
+
+
+def test_every_program_of_a_parallel_training_lowers_for_cuda(monkeypatch):
+    program, asked = batch._program, {}
+
+    def noted(function, job, precision, stack=0):
+        asked.setdefault(function, (job, precision))
+        return program(function, job, precision, stack)
+
+    monkeypatch.setattr(batch, "_program", noted)
+    cs.train(vanes(farm(300)[1]), parallel_in_time=True, horizon=8).states()
+    modules = {function.__module__.split(".")[1] for function in asked}
+    assert {"filtering", "learning", "sensors"} <= modules and asked[passes.forward][0][0].parallel
+    for function, (job, precision) in asked.items():
+        with jax.enable_x64(precision == "float64"), marking_loops(False):
+            text = jax.jit(function).trace(*job).lower(lowering_platforms=("cuda",)).as_text()
+        calls = set(re.findall(r"custom_call @(\w+)", text))
+        assert all(call.startswith("cu") for call in calls), (function, calls)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

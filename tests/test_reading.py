@@ -256,3 +256,9 @@ def test_units_round_trip_and_stay_in_one_turn(name, value):
     assert 0 <= angle < 2 * np.pi
     assert units.origin <= units.from_radians(angle) <= units.origin + units.period
     assert distance(units.to_radians(units.from_radians(angle)), angle) < 1e-9
+
+
+def test_one_note_on_units_names_every_column():
+    series = cs.read_series(pd.DataFrame({"a": [10, 350], "b": [20, 340]}), column=["a", "b"])
+    (note,) = [note for note in series.notes if "units" in note]
+    assert "350 in 'a'" in note and "340 in 'b'" in note

@@ -20,7 +20,7 @@ import threadpoolctl
 from jax.experimental.compilation_cache import compilation_cache
 
 import circssm_jax as cs
-from circssm_jax import limits, xla
+from circssm_jax import limits, version, xla
 from circssm_jax.api import driving, progress
 from circssm_jax.cli.outputs import folder_names
 from circssm_jax.evaluation.leave_one_out import LeaveOneOut
@@ -180,8 +180,14 @@ def test_the_cache_is_reused_mended_and_bounded(tmp_path, monkeypatch, without_j
     entry.write_bytes(damaged := entry.read_bytes()[:-50] + bytes(50))
     assert run() == expected and entry.read_bytes() != damaged
     monkeypatch.setattr(limits, "CACHE_BYTES", 1.5 * len(damaged))
+    (foreign := entry.with_name("thesis.program")).write_bytes(damaged)
+    os.utime(foreign, (0, 0))
     run(3)
-    assert len(list(entry.parent.iterdir())) == 1 and not entry.exists()
+    assert len(held := set(entry.parent.iterdir())) == 2 and foreign in held and entry not in held
+
+    monkeypatch.setattr(version, "source_digest", lambda: b"upgraded since it was imported")
+    run(4)
+    assert set(entry.parent.iterdir()) == held
 
 
 def test_the_command_in_a_notebooks_environment_fills_its_own_cache(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 import circssm_jax as cs
 from circssm_jax import tuned
 from circssm_jax.circular import grids, summaries
-from circssm_jax.habits import cycles
+from circssm_jax.habits import cycles, features
 from circssm_jax.learning import optimiser
 from circssm_jax.model.timeline import lay_out
 from tests.conftest import valley
@@ -117,6 +117,14 @@ def test_the_stored_tracker_of_format_2_opens_and_carries_on(station):
     np.testing.assert_allclose(
         stored.update(station[:310]).log_likelihood, FORMAT_2_LIKELIHOOD, rtol=1e-5
     )
+
+
+def test_a_feature_from_a_later_release_asks_for_an_upgrade(tracker, tmp_path, monkeypatch):
+    tracker.save(tmp_path / "tracker.nc")
+    table = features.table
+    monkeypatch.setattr(features, "table", lambda cycles: table(cycles)[1:])
+    with pytest.raises(cs.InputError, match="newer than this version: upgrade"):
+        cs.load(tmp_path / "tracker.nc")
 
 
 def test_a_year_long_gap_is_crossed(tracker, station):
