@@ -154,8 +154,13 @@ VALIDATION_SHARE, VALIDATION_BLOCK = 0.2, 200
 """The share of the early lesson that is held out, in blocks of about so many steps."""
 
 POOL_PRIOR = 3.0, 12.0, 2.0, 0.05
-"""The cases granted to the filter, the networks, the linear model and the uniform before any is
+"""The cases granted to the filter, the networks, the linear model and persistence before any is
 seen. By outlook score."""
+
+MOST_HEDGE, FEW_SPELLS = 0.6, 15.0
+"""Persistence is given up to this share of the pool outright; half as much in a record of so many
+spells of weather, and half again at the first lead. By outlook score, on 15 stretches of 340 or
+1,500 rows."""
 
 EARLY_VOTES = 0.3
 """The early networks' vote beside those that learned all rows: their share of the training."""

@@ -106,7 +106,18 @@ def test_angles_past_a_turn_name_the_wrap_option(name):
 
 def test_decoration_and_a_zip_are_read_through():
     rows = [f"{time:%Y-%m-%d %H:%M},{degrees}" for time, degrees in zip(T, D, strict=True)]
-    text = "\n".join(["time,dir", "----------,---", *rows[:3], "<br>", *rows[3:], "Total,870", ""])
+    text = "\n".join(
+        [
+            "time,dir",
+            "----------,---",
+            *rows[:3],
+            "<br>",
+            f"{rows[3]}<br>",
+            *rows[4:],
+            "Total,870",
+            "",
+        ]
+    )
     check(read(text), D, T)
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
         archive.writestr("README.txt", "About")

@@ -13,7 +13,7 @@ import circssm_jax as cs
 from circssm_jax.circular import grids, summaries
 from circssm_jax.learning.leads import _log_i0e
 from circssm_jax.outlook.linear import projected_normal
-from tests.conftest import OPTIONS, region
+from tests.conftest import OPTIONS, farm, region, vanes
 
 TAU, CUT = 2 * np.pi, 1500
 
@@ -141,6 +141,21 @@ def test_inputs_fill_a_gap(informed, frame):
         < 0.3
     )
     assert grids.at(grids.highest_cells(density, 0.9), truth).mean() > 0.8
+
+
+def test_the_first_rows_of_a_gap_are_filled_as_well_as_the_rest(informed, frame, series):
+    gapped, rows = frame.copy(), np.flatnonzero((frame.index > CUT) & (frame.index % 12 < 8))
+    gapped.loc[rows, ["dir", "speed"]] = np.nan
+    filled = np.radians(informed.update(cs.read_series(gapped, **OPTIONS)).states()["mean"])
+    errors = summaries.distance(filled.to_numpy()[rows], series.angles[rows])
+    assert errors[rows % 12 < 3].mean() < 1.1 * errors[rows % 12 >= 3].mean()
+
+
+def test_a_few_spells_of_weather_are_not_taken_for_the_climate():
+    series = vanes(farm(2400)[1], "a")
+    table = cs.backtest(series, cs.train(series[:1500]), horizon=48, origins=60).table
+    assert (table.loc["model"] - table.loc["persistence"])["log_score"][12:].mean() > -0.15
+    assert table.loc["model", "coverage_90"][12:].mean() > 0.84
 
 
 def test_draws_and_sectors_follow_the_density(informed, series):

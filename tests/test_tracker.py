@@ -194,7 +194,7 @@ def test_the_commands_train_update_and_forecast_a_group(run, tmp_path):
     # One row alone cannot show its units, and this one is calm.
     before = (out / "CON_" / "tracker.nc").read_bytes()
     path.write_text("time,dir,speed,site\n2024-01-12 21:00,7,1,CON\n")
-    status, _, warned = run("update", out / "CON_", path)
+    status, _, warned = run("update", out / "CON_", path, "--strict")
     assert (
         status == 2
         and "contradicts" in warned

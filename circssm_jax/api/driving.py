@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import jax
 
-from circssm_jax.analysis.forecasting import prepare_futures
+from circssm_jax.analysis.futures import prepare_futures
 from circssm_jax.api.progress import duration, progress_bar, say
 from circssm_jax.errors import ConvergenceWarning, InputError, warn
 from circssm_jax.results.diagnostics import checked_future, health, of_run

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from circssm_jax.analysis.forecasting import simulate_futures
+from circssm_jax.analysis.futures import simulate_futures
 from circssm_jax.data.series import Series
 from circssm_jax.data.units import Units
 from circssm_jax.errors import InputError

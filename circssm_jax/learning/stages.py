@@ -18,7 +18,7 @@ from circssm_jax.habits.cycles import Cycles
 from circssm_jax.learning import curves, decoding, dynamics, outlooks
 from circssm_jax.learning.lessons import Lesson
 from circssm_jax.learning.optimiser import Outcome
-from circssm_jax.learning.outlooks import Course
+from circssm_jax.learning.pool import Course
 from circssm_jax.model.channels import Readings
 from circssm_jax.model.problem import rough_states
 from circssm_jax.model.regression import lay_regression

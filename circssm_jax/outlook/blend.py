@@ -1,4 +1,4 @@
-"""`Outlook`: the networks and the linear model, and how they are pooled with the filter by lead."""
+"""`Outlook`: networks, a linear model and persistence, pooled with the filter by lead."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from circssm_jax import tuned
-from circssm_jax.circular.angles import TAU
 from circssm_jax.data.inputs import AHEAD, PAST
 from circssm_jax.habits.memory import Past
-from circssm_jax.outlook import mixture
+from circssm_jax.outlook import mixture, persistence
 from circssm_jax.outlook.linear import Linear, projected_normal
 from circssm_jax.outlook.setting import Prospect, Setting, Situation
 
-FILTER, NETWORK, LINEAR, UNIFORM = range(4)
+FILTER, NETWORK, LINEAR, PERSISTENCE = range(4)
 """The members of the pool."""
 
 FORGOTTEN = 10**6
@@ -61,6 +60,7 @@ class Outlook:
         own: which columns of the habits' features are read.
         networks, votes: the networks, and the share of each among them.
         shares: (inputs known up to now, inputs known ahead, knot, member).
+        spreads: (knot, component): the shares in persistence's error.
     """
 
     setting: Setting
@@ -71,6 +71,7 @@ class Outlook:
     networks: tuple[mixture.Weights, ...] = ()
     votes: Any = ()
     shares: Any = ()
+    spreads: Any = ()
 
     def read(
         self, asked: Question
@@ -91,24 +92,30 @@ class Outlook:
         )
         return read, linear, target.guided
 
+    def _between_knots(self, reach: np.ndarray) -> np.ndarray:
+        """(origin, lead, knot): the weights that interpolate, so far from the last reading."""
+        places = np.arange(len(own := knots(self.horizon)))
+        return (1 - np.abs(np.interp(reach, own, places)[..., None] - places)).clip(0)
+
+    def persisting(self, asked: Question, angles: np.ndarray) -> np.ndarray:
+        """(origin, lead, angle): persistence. A reading older than the horizon is forgotten."""
+        gap = asked.situation.gap[:, None]
+        reach = np.maximum((asked.leads + gap).clip(max=self.horizon), gap)
+        shares = self._between_knots(reach) @ self.spreads
+        return persistence.density(shares, asked.past.anchor, angles)
+
     def _shares(self, asked: Question, guided: np.ndarray) -> np.ndarray:
         """(origin, lead, member)."""
-        places, up_to_now = knots(self.horizon), [one.role in PAST for one in self.setting.sources]
+        up_to_now = [one.role in PAST for one in self.setting.sources]
         informed = (asked.situation.present & asked.kept)[:, up_to_now].any(axis=1)[:, None]
-        reach = (asked.leads + asked.situation.gap[:, None]).clip(1)
-        below, part = np.divmod(np.interp(reach, places, np.arange(len(places))), 1)
-        low, high = (
-            self.shares[informed * 1, guided * 1, (below.astype(int) + k).clip(max=len(places) - 1)]
-            for k in (0, 1)
-        )
-        return low + part[..., None] * (high - low)
+        weights = self._between_knots(asked.leads + asked.situation.gap[:, None])
+        return (weights[..., None] * self.shares[informed * 1, guided * 1]).sum(axis=-2)
 
     def _pooled(self, asked: Question, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         read, linear, guided = self.read(asked)
         shares = self._shares(asked, guided).astype(np.float32)[..., None]
-        total = shares[:, :, LINEAR] * projected_normal(*linear, angles) + shares[
-            :, :, UNIFORM
-        ] / np.float32(TAU)
+        total = shares[:, :, LINEAR] * projected_normal(*linear, angles)
+        total += shares[:, :, PERSISTENCE] * self.persisting(asked, angles)
         for weights, vote in zip(self.networks, self.votes, strict=True):
             total += (
                 shares[:, :, NETWORK] * np.float32(vote) * mixture.density(weights, read, angles)

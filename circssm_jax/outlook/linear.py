@@ -35,11 +35,16 @@ def projected_normal(mean: np.ndarray, covariance: np.ndarray, angles: np.ndarra
     )
 
 
-def _columns(setting: Setting, situation: Situation) -> tuple[np.ndarray, np.ndarray]:
+def _reads_own(situation: Situation, horizon: int) -> np.ndarray:
+    """Whether the last reading counts. After a gap it does only if no input is more recent."""
+    return (situation.gap == 0) | (~situation.present.any(axis=1) & (situation.gap <= horizon))
+
+
+def _columns(setting: Setting, situation: Situation, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     """(origin, term): the real regressors, and which of them are there."""
     owner, circular, reads_angle = setting.columns
     there = np.column_stack([situation.present, np.ones(len(situation.gap), bool)])[:, owner]
-    there &= ~reads_angle | (situation.gap[:, None] <= tuned.PATIENCE)
+    there &= ~reads_angle | _reads_own(situation, horizon)[:, None]
     there[:, (owner == OWN) & ~reads_angle] &= situation.present.any(axis=1, keepdims=True)
     real = np.column_stack([np.ones_like(circular), circular]).ravel()
     return parts(situation.values * there)[:, real], there.repeat(2, axis=1)[:, real]
@@ -85,9 +90,10 @@ class Linear:
         self, setting: Setting, situation: Situation, target: Target, leads: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """(origin, lead): the flow's mean, and its covariance."""
-        values, there = _columns(setting, situation)
-        values, leads = values / self.scales, leads.clip(max=len(self.trust) - 1)
-        mixed = target.guided & (situation.gap[:, None] <= tuned.PATIENCE)
+        horizon = len(self.trust) - 1
+        values, there = _columns(setting, situation, horizon)
+        values, own = values / self.scales, _reads_own(situation, horizon)[:, None]
+        leads, mixed = (leads + own * situation.gap[:, None]).clip(max=horizon), target.guided & own
         trust = np.where(mixed, self.trust[leads], target.guided)
         mean = target.harmonic + trust * (target.expected - target.harmonic)
         covariance = self.errors[np.where(mixed, -1, target.guided), leads]
@@ -134,10 +140,10 @@ def fit(
 
     Each lead's ridge, and its trust in what is known ahead, are chosen on those folds.
     """
-    origins = np.flatnonzero(np.isfinite(flow))
+    origins = np.flatnonzero(np.isfinite(flow) & (situation.gap == 0))
     origins = origins[:: len(origins) * (1 + horizon // 64) // _MOST_ORIGINS + 1]
     values, misses = (
-        _columns(setting, situation.take(origins))[0],
+        _columns(setting, situation.take(origins), horizon)[0],
         _misses(setting, prospect, flow, origins, horizon),
     )
     scales, known = np.sqrt((values**2).mean(axis=0)) + 1e-3, np.isfinite(misses)

@@ -225,7 +225,11 @@ class Setting:
         declared = [own[0] for own in self._declared]
         evaluated, after = features.evaluate(declared, signals, before)
         gap = steps_since(np.isfinite(angles), int(before.get("steps unseen", [_NEVER])[0]))[1:]
-        found = Situation(np.column_stack([*evaluated.values()]).astype(np.complex64), present, gap)
+        values = np.column_stack([*evaluated.values()]).astype(np.complex64)
+        # What reads the angle stands as it was at the last reading.
+        earlier = np.vstack([before.get("situation values", 0 * values[:1]), values])
+        earlier = earlier[(np.arange(len(values)) + 1 - gap).clip(0)]
+        found = Situation(np.where(self.columns.reads_angle, earlier, values), present, gap)
         last_row = {f"situation {name}": own[-1:].copy() for name, own in found._asdict().items()}
         return found, after | kept | last_row
 

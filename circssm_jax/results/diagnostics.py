@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from circssm_jax.analysis.forecasting import simulate_futures
+from circssm_jax.analysis.futures import simulate_futures
 from circssm_jax.analysis.rhat import mixing, tail_ess
 from circssm_jax.circular.summaries import resultant
 from circssm_jax.model.problem import Problem

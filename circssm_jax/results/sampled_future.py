@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from circssm_jax.analysis.forecasting import simulate_futures
+from circssm_jax.analysis.futures import simulate_futures
 from circssm_jax.circular import grids, wrapped_normal
 from circssm_jax.data.units import Units
 from circssm_jax.model.channels import as_read

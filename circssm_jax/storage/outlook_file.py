@@ -12,7 +12,7 @@ from circssm_jax.outlook.setting import Setting
 from circssm_jax.outlook.sources import Source
 
 _LINEAR = ("scales", "gram", "cross", "ridges", "trust", "errors")
-_POOL = ("scales", "own", "votes", "shares")
+_POOL = ("scales", "own", "votes", "shares", "spreads")
 
 
 def as_stored(outlook: Outlook) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -25,8 +25,11 @@ _MARKS = (
 
 NOT_UTF8 = "not UTF-8, so read as Windows-1252 (the encoding option changes that)"
 
+_TAGS = r"(</?(br|hr|pre|p|div|span|body|html|font|b)\b[^<>\n]*>|<!--[^\n>]*-->)++"
+# At either end of a line, unless they are a whole cell: a station may be named "<b>".
 _MARKUP = re.compile(
-    r"</?(br|hr|pre|p|div|span|body|html|font|b)\b[^<>\n]*>|<!--.*?-->", re.IGNORECASE
+    rf"(?<![^\r\n]){_TAGS}(?![,;|\t])|(?<![,;|\t>]){_TAGS}(?=[ ]*(\r|$))",
+    re.IGNORECASE | re.MULTILINE,
 )
 _COMPRESSED = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\xfd7zXZ": "lzma"}
 _FORMATS = {
