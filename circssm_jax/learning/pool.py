@@ -95,7 +95,23 @@ def _spells(flow: np.ndarray, expected: np.ndarray) -> float:
     misses = np.where(known, flow - expected - (flow - expected)[known].mean(), 0)
     sums = np.fft.ifft(np.abs(np.fft.fft(misses, 2 * len(flow))) ** 2)[: len(flow)].real
     lasting = 2 * sums[: max(np.argmax(sums <= 0), 1)].sum() - sums[0]
-    return float(known.sum() ** 2 * np.var(flow[known]) / (lasting + 1e-9))
+    return float(known.sum() ** 2 * np.var(flow[known]) / (lasting + 1e-9)) + 1e-9
+
+
+def _hedged(
+    shares: np.ndarray, leads: np.ndarray, spells: float, steps: int, alone: bool
+) -> np.ndarray:
+    """(knot, member): the shares, moved toward the members that can learn least of the weather.
+
+    Among few spells, held-out blocks share their weather with the rows around them, and flatter
+    whatever has learned it. The filter reads no inputs, so it serves only a station `alone`.
+    """
+    into_spell = leads / (leads + tuned.EARLY_IN_SPELL * steps / spells)
+    for member, reach in ((FILTER, alone * (shares[:, FILTER] > 0)), (PERSISTENCE, into_spell)):
+        few = tuned.FEW_SPELLS["filter" if member == FILTER else "persistence"]
+        hedge = (reach * tuned.MOST_HEDGE / (1 + (spells / few) ** 2))[:, None]
+        shares = (1 - hedge) * shares + hedge * (np.arange(shares.shape[1]) == member)
+    return shares
 
 
 def pooled(outlook: Outlook, course: Course, record: Record, held: np.ndarray) -> Outlook:
@@ -133,15 +149,8 @@ def pooled(outlook: Outlook, course: Course, record: Record, held: np.ndarray) -
             shares[place, able] = _best_shares(
                 members[:, place, able], prior[able], held.sum() / lead**0.5 / 2
             )
-        # Among few spells, the held-out blocks share their weather with the rows around them, and
-        # so flatter whatever has learned it.
         spells = _spells(flow, now.harmonic if set(lacking) & set(AHEAD) else now.expected)
-        hedge = (
-            tuned.MOST_HEDGE
-            / (1 + (spells / tuned.FEW_SPELLS) ** 2)
-            * (leads / (leads + 1))[:, None]
-        )
-        return (1 - hedge) * shares + hedge * (np.arange(len(prior)) == PERSISTENCE)
+        return _hedged(shares, leads, spells, len(flow), len(lacking) == len(outlook.roles))
 
     lacking = (
         [role for role in (*past, *ahead) if role in outlook.roles]
