@@ -157,10 +157,11 @@ POOL_PRIOR = 3.0, 12.0, 2.0, 0.05
 """The cases granted to the filter, the networks, the linear model and persistence before any is
 seen. By outlook score."""
 
-MOST_HEDGE, FEW_SPELLS, EARLY_IN_SPELL = 0.6, {"filter": 45.0, "persistence": 15.0}, 0.15
-"""These members are given up to this share of the pool outright, and half as much in a record of so
-many spells of weather. That of persistence halves again at a lead of this share of a spell. By
-outlook score, on 17 stretches of 340 to 3,000 rows, and on the whole of the buoy and Jena."""
+MOST_HEDGE, FEW_SPELLS, EARLY_IN_SPELL = 0.6, (45.0, 15.0), 0.15
+"""The sturdiest member at short leads, and persistence, are given up to this share of the pool
+outright; half as much in a record of so many spells of weather. That of persistence halves again at
+a lead of this share of a spell. By outlook score, on 17 stretches of 340 to 3,000 rows, and on the
+whole of the buoy, Jena and the two tides."""
 
 EARLY_VOTES = 0.3
 """The early networks' vote beside those that learned all rows: their share of the training."""

@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import shutil
 import signal
@@ -16,7 +17,7 @@ import circssm_jax as cs
 from circssm_jax.data.bundled import sample_path
 from circssm_jax.running import runner
 from circssm_jax.storage import container
-from tests.conftest import quick_fit
+from tests.conftest import OPTIONS, quick_fit, region
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format_1.nc"
 
@@ -50,8 +51,9 @@ def test_the_fixture_from_the_papers_algorithm_keeps_its_chains():
         np.testing.assert_array_equal(state.x[:-1], fit.posterior["x"][chain, -1])
 
 
-def test_a_format_2_fit_of_the_papers_form_keeps_its_draws_and_learns_to_jump():
-    fit = cs.load(FORMAT_1.with_stem("format_2_paper_form"))
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_fit_of_the_papers_form_keeps_its_draws_and_runs_on(version):
+    fit = cs.load(FORMAT_1.with_stem(f"format_{version}_paper_form"))
     with pytest.warns(cs.ConvergenceWarning):
         longer = fit.extend(15).posterior
     xr.testing.assert_equal(longer.isel(draw=slice(10)), fit.posterior)
@@ -72,6 +74,25 @@ def test_a_format_2_tracker_from_the_command_forecasts_and_updates_as_it_did(run
     assert_same(tmp_path / "again/forecast.csv", stored / "forecast.csv")
     assert run("update", folder, tmp_path / "later.csv")[0] == 0
     assert_same(folder / "forecast.csv", stored / "forecast_after_320_rows.csv")
+
+
+def two_vanes_with_inputs():
+    frame = region(440)
+    frame["spare"] = (frame["dir"] + 20 + 60 * (frame.index >= 250) + frame.index % 3) % 360
+    return cs.read_series(frame, **OPTIONS | {"column": ["dir", "spare"]})
+
+
+def test_the_format_3_tracker_forecasts_updates_and_rewinds_as_it_did():
+    series, stored = two_vanes_with_inputs(), cs.load(FORMAT_1.with_stem("format_3_tracker"))
+    then = pd.read_csv(FORMAT_1.with_name("format_3_forecasts.csv"), index_col="rows")
+    blank = series[380:420]
+    with pytest.warns(cs.DataWarning, match="earlier row"):
+        rewound = stored.update(dataclasses.replace(blank, speed=2 * blank.speed)).update(blank)
+    for rows, tracker in ((400, stored), (420, stored.update(series[:420])), (420, rewound)):
+        now = tracker.forecast(12, future=series[rows:]).summary()[list(then)]
+        np.testing.assert_allclose(now, then.loc[rows], atol=0.05)
+    assert stored.steps()["size"].abs().tolist() == pytest.approx([60] * len(stored.steps()), abs=2)
+    assert len(stored.steps()) and "guide" in stored.training.worth
 
 
 def test_saving_never_costs_an_earlier_file(tracked, tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ from circssm_jax.habits.cycles import Cycles
 from circssm_jax.learning.leads import Record
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.outlook import linear, mixture, persistence, setting
-from circssm_jax.outlook.blend import FILTER, PERSISTENCE, Outlook, Question, knots
+from circssm_jax.outlook.blend import FILTER, LINEAR, PERSISTENCE, Outlook, Question, knots
 from circssm_jax.tracker.grid_model import FilterInputs, GridModel, consensus
 
 _HELD_ORIGINS, _SETTLING, _MOST_CHANGES = 500, 20, 4000
@@ -99,16 +99,16 @@ def _spells(flow: np.ndarray, expected: np.ndarray) -> float:
 
 
 def _hedged(
-    shares: np.ndarray, leads: np.ndarray, spells: float, steps: int, alone: bool
+    shares: np.ndarray, leads: np.ndarray, spells: float, steps: int, sturdy: int | None
 ) -> np.ndarray:
-    """(knot, member): the shares, moved toward the members that can learn least of the weather.
+    """(knot, member): the shares, moved to persistence, and at first to a `sturdy` member too.
 
     Among few spells, held-out blocks share their weather with the rows around them, and flatter
-    whatever has learned it. The filter reads no inputs, so it serves only a station `alone`.
+    whatever has learned it.
     """
     into_spell = leads / (leads + tuned.EARLY_IN_SPELL * steps / spells)
-    for member, reach in ((FILTER, alone * (shares[:, FILTER] > 0)), (PERSISTENCE, into_spell)):
-        few = tuned.FEW_SPELLS["filter" if member == FILTER else "persistence"]
+    reaches = (shares[:, FILTER] > 0) * (sturdy is not None), into_spell
+    for member, reach, few in zip((sturdy, PERSISTENCE), reaches, tuned.FEW_SPELLS, strict=True):
         hedge = (reach * tuned.MOST_HEDGE / (1 + (spells / few) ** 2))[:, None]
         shares = (1 - hedge) * shares + hedge * (np.arange(shares.shape[1]) == member)
     return shares
@@ -150,7 +150,11 @@ def pooled(outlook: Outlook, course: Course, record: Record, held: np.ndarray) -
                 members[:, place, able], prior[able], held.sum() / lead**0.5 / 2
             )
         spells = _spells(flow, now.harmonic if set(lacking) & set(AHEAD) else now.expected)
-        return _hedged(shares, leads, spells, len(flow), len(lacking) == len(outlook.roles))
+        # The filter knows neither the tides nor the inputs.
+        sturdy = FILTER if len(lacking) == len(outlook.roles) else None
+        return _hedged(
+            shares, leads, spells, len(flow), LINEAR if outlook.setting.harmonics.tidal else sturdy
+        )
 
     lacking = (
         [role for role in (*past, *ahead) if role in outlook.roles]

@@ -175,11 +175,11 @@ def fit(
             )
         return errors.view(np.complex64)[..., 0] * known
 
-    sizes = [
+    volumes = [
         np.linalg.det(_covariance(errors_with(ridge + 0.0 * counts), counts))
         for ridge in tuned.RIDGES
     ]
-    ridges = np.array(tuned.RIDGES)[np.argmin(sizes, axis=0)]
+    ridges = np.array(tuned.RIDGES)[np.argmin(volumes, axis=0)]
     errors = errors_with(ridges)
     alone, gained = errors[:, 0] * known[:, -1], errors[:, 0] * known[:, -1] - errors[:, -1]
     trust = (
