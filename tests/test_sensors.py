@@ -54,6 +54,25 @@ def test_a_step_is_charged_to_the_sensor_that_made_it(names, moved, size):
     assert step.size == pytest.approx(size, abs=0.7) and step.probability > 0.9
 
 
+def test_a_witness_on_an_excursion_does_not_shift_the_frame():
+    _, frame = farm()
+    frame.loc[900:, ["a", "b"]] += [-60, 118]
+    frame.loc[895:925, "c"] += 13
+    result = cs.clean(vanes(frame))
+    assert misled(result, "a", -60 * (frame.index >= 900)) < 0.03
+
+
+def test_wild_readings_do_not_teach_what_stands_in_for_them():
+    truth, frame = farm(2400, seed=3, noise=0.5)
+    rng = np.random.default_rng(0)
+    frame["a"] += lfilter([1], [1, -0.9], rng.normal(size=len(frame)))
+    right = frame["a"].copy()
+    wild = (np.abs(arc(np.degrees(truth))) < 12) & (rng.random(len(frame)) < 0.6)
+    frame.loc[wild, "a"] = rng.uniform(40, 320, wild.sum())
+    cleaned = cs.clean(vanes(frame)).cleaned()["a"].to_numpy()
+    assert wild.sum() > 20 and np.abs(arc(cleaned - right))[wild].mean() < 2
+
+
 def test_two_sensors_cannot_tell_who_made_a_small_step_and_say_so():
     _, frame = farm()
     frame.loc[900:, "a"] += 9

@@ -15,6 +15,7 @@ from circssm_jax.circular.angles import signed
 from circssm_jax.sensors.one_sensor import Jump
 
 _CONTINUITY_WEIGHT = 0.8  # a power on that evidence, as the angle's steps come in gusty spells
+_SAME_EVENT_HOURS, _SOON_HOURS = 2.0, 24.0  # the second holds a stable night
 
 
 class Doubt(NamedTuple):
@@ -55,23 +56,49 @@ def _events(jumps: list[list[Jump]], voters: np.ndarray, near: int) -> list[dict
     return events
 
 
+def _joined(events: list[dict[int, Jump]], voters: np.ndarray, soon: int) -> list[dict[int, Jump]]:
+    """With small jumps taken into a nearby event, if together they would move every sensor.
+
+    An event's sizes are measured against the sensors that kept still. If all of those jump a little
+    `soon` before or after, they may only have been on an excursion, and the sizes are that far out.
+    """
+
+    def small(event: dict[int, Jump]) -> bool:
+        return all(abs(one.size) < np.radians(tuned.EXCURSION_DEGREES) for one in event.values())
+
+    found: list[dict[int, Jump]] = []
+    for event in events:
+        last = found[-1] if found else {}
+        if (
+            sorted([*last, *event]) == np.flatnonzero(voters).tolist()
+            and last
+            and (small(last) or small(event))
+            and min(one.at for one in event.values()) - max(one.at for one in last.values()) <= soon
+        ):
+            last |= event
+        else:
+            found.append(dict(event))
+    return found
+
+
 def settle_jumps(
     jumps: list[list[Jump]],
     voters: np.ndarray,
     spans: np.ndarray,
     has_reference: bool,
-    near: int,
+    hours: float,
     continuity: Callable[[Jump, np.ndarray], np.ndarray],
 ) -> tuple[list[list[Jump]], list[tuple[int, float, float]]]:
     """Each sensor's jumps in the likeliest accounts; and from which step on what doubt is added.
 
     Args:
         spans: (sensor, 2): each one's first and last sound step. Outside them it cannot testify.
-        near: jumps within this many steps may be one event.
+        hours: the length of a step.
         continuity: how much likelier the angle's path is if these were added to all offsets.
     """
     settled, doubts = [[] if votes else own for votes, own in zip(voters, jumps, strict=True)], []
-    for event in _events(jumps, voters, near):
+    near, soon = (max(round(own / hours), 1) for own in (_SAME_EVENT_HOURS, _SOON_HOURS))
+    for event in _joined(_events(jumps, voters, near), voters, soon):
         sharpest = max(event.values(), key=lambda jump: jump.chances.max())
         present = voters & (spans[:, 0] < sharpest.at) & (sharpest.at <= spans[:, 1])
         sensors = sorted({*np.flatnonzero(present).tolist(), *event})

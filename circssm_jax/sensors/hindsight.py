@@ -38,7 +38,6 @@ _ROUNDS = 3
 _ROUGH_CELLS = 72
 _BLOCK_HOURS, _LONGEST_BLOCK = 1.0, 12
 _MANY = 6  # among more sensors than this, one barely sways the others, so several go at once
-_SAME_EVENT_HOURS = 2.0
 _STUDENT_LOSS = (tuned.NOISE_FREEDOM + 3) / (tuned.NOISE_FREEDOM + 1)  # over a normal's variance
 
 
@@ -210,9 +209,9 @@ class Account:
             return np.asarray(shifted / angle_walk.step_density(turn, size)) @ jump.chances
 
         voters, referred = ~known.apart & sound.any(axis=1), known.reference_noise is not None
-        voters[0], near = True, max(round(_SAME_EVENT_HOURS / known.hours), 1)
+        voters[0] = True
         self.jumps, self.doubts = frame.settle_jumps(
-            self.jumps, voters, spans, referred, near, continuity
+            self.jumps, voters, spans, referred, known.hours, continuity
         )
         self.drifts = frame.settle_drifts(self.drifts, voters, referred)
         self.first = self.first - self.first[0]

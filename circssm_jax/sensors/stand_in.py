@@ -141,8 +141,8 @@ def stand_in(survey: Survey, sensor: int) -> StandIn | None:
         return None
     corrected, precisions = _neighbours(survey, sensor)
     own, helped = account.readings[sensor] - account.level(sensor), precisions.any(axis=0)
-    read = np.flatnonzero(helped & np.isfinite(own) & (account.working[sensor] > 0.5))
-    wanted = np.flatnonzero(helped & (np.isnan(own) | survey.unsound[known.names[sensor]]))
+    lacking = np.isnan(own) | survey.unsound[known.names[sensor]]
+    read, wanted = np.flatnonzero(helped & ~lacking), np.flatnonzero(helped & lacking)
     if len(read) < _LEAST_ROWS or not len(wanted):
         return None
     angle, means, spreads = _terms(corrected, precisions, account.speed)
