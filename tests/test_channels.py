@@ -122,6 +122,7 @@ def test_fit_at_the_command_line_dates_a_step_and_writes_the_sensors_files(run, 
     )
 
 
+@pytest.mark.slow
 def test_known_states_fix_the_frame_of_the_papers_model():
     simulation = cs.simulate(cs.Model.paper(sigma_f=0.2, sigma_eps=0.1, sigma_g=0.5), 40, seed=2)
     known = np.where(np.arange(40) % 2, np.nan, simulation.x)

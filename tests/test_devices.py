@@ -95,14 +95,19 @@ def test_every_program_of_a_parallel_training_lowers_for_cuda(monkeypatch):
     program, asked = batch._program, {}
 
     def noted(function, job, precision, stack=0):
-        asked.setdefault(function, (job, precision))
+        asked[function, next((one for one in job if isinstance(one, passes.Grid)), None)] = (
+            job,
+            precision,
+        )
         return program(function, job, precision, stack)
 
     monkeypatch.setattr(batch, "_program", noted)
-    cs.train(vanes(farm(300)[1]), parallel_in_time=True, horizon=8).states()
-    modules = {function.__module__.split(".")[1] for function in asked}
-    assert {"filtering", "learning", "sensors"} <= modules and asked[passes.forward][0][0].parallel
-    for function, (job, precision) in asked.items():
+    cs.train(cs.load_sample(), parallel_in_time=True).states()
+    cs.clean(vanes(farm(300)[1])).states()
+    modules = {function.__module__.split(".")[1] for function, _ in asked}
+    assert {"filtering", "learning", "sensors"} <= modules
+    assert any(function is passes.forward and grid.parallel for function, grid in asked)
+    for (function, _), (job, precision) in asked.items():
         with jax.enable_x64(precision == "float64"), marking_loops(False):
             text = jax.jit(function).trace(*job).lower(lowering_platforms=("cuda",)).as_text()
         calls = set(re.findall(r"custom_call @(\w+)", text))

@@ -22,7 +22,7 @@ def shortfall(log_likelihood, estimates):
     return -best.fun - log_likelihood(*estimates)
 
 
-@pytest.mark.parametrize("method", ["ml", "annealing"])
+@pytest.mark.parametrize("method", ["ml", pytest.param("annealing", marks=pytest.mark.slow)])
 def test_estimates_maximise_the_likelihood_of_a_random_walk(method):
     rng = np.random.default_rng(2)
     y = (np.cumsum(rng.normal(0, 0.3, 40)) + rng.normal(0, 0.3, 40)) % (2 * np.pi)

@@ -112,6 +112,7 @@ def test_learned_habits_are_a_markov_chain_that_is_filtered_exactly(tracker):
         np.testing.assert_allclose(hmm.smoothed(own.chain(part)), joint / joint[0].sum(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_data_simulated_from_a_trained_model_give_its_coefficients_back():
     def model(noise, step, **terms):
         return cs.Model(

@@ -175,8 +175,8 @@ def test_many_series_of_unequal_length(tracked, hourly):
         )
         < 0.04
     )
-    with pytest.raises(cs.InputError, match="series 1"):
-        cs.fit_many([[1.0], []])
+    with pytest.raises(cs.InputError, match="series 0"):
+        cs.fit_many([[], []])
 
 
 def test_the_papers_algorithm_admits_that_it_has_not_converged(tmp_path):

@@ -63,7 +63,11 @@ def long_fit(y, model, **options):
 
 @pytest.mark.parametrize(
     ("sigma_f", "sigma_g"),
-    [(1.2, 0.3), (0.3, 1.2), (0.7, 0.7)],
+    [
+        pytest.param(1.2, 0.3, marks=pytest.mark.slow),
+        pytest.param(0.3, 1.2, marks=pytest.mark.slow),
+        (0.7, 0.7),
+    ],
     ids=["rough f", "rough g", "between"],
 )
 def test_fixed_scales(sigma_f, sigma_g):

@@ -11,6 +11,7 @@ from circssm_jax.results.training_record import Training
 from tests.conftest import valley
 
 
+@pytest.mark.slow
 def test_one_coefficient_that_is_still_travelling_is_not_averaged_away():
     def model(turn):
         state = cs.Equation(0.25, degree=1, intercept=turn)
