@@ -35,7 +35,8 @@ def skill(tracker: Any) -> Figure:
         ax.set_title(title, loc="left", fontsize=10)
         ax.minorticks_off()
     axes[2].axhline(0.9, color=style.INK, linewidth=0.6, linestyle=":")
-    axes[0].legend(frameon=False)
+    handles = axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper left", ncols=len(_LINES), frameon=False)
     if worth:
         for place, (label, colour) in enumerate((("to 6 steps", style.ACCENT), ("beyond", "0.55"))):
             gains = [own[place] if own[place:] else np.nan for own in worth.values()]

@@ -24,7 +24,7 @@ def _panels(tracker: Any) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
         return start + ((days - 0.5) * 86400).astype("m8[s]")
 
     if cycles.daily and not cycles.periods:
-        seasons = _SEASONS if cycles.yearly else {"": "01-15"}
+        seasons = _SEASONS if tracker._seasonal else {"": "01-15"}
         times = {name: from_midnight(f"2021-{day}", phase) for name, day in seasons.items()}
         return "hour of the day", 24 * phase, times
     if cycles.yearly and not cycles.periods:

@@ -102,6 +102,12 @@ class FilteredEstimate(Estimate):
         law = FilteredFuture(trained, inputs, now, slot, own, level, key)
         return Forecast(timeline.stamps[1:], series.units, series.timezone, own, law)
 
+    @property
+    def _seasonal(self) -> bool:
+        """Whether the usual direction follows the year. An outlook's needs a longer record."""
+        outlook = self._trained.outlook
+        return self._trained.cycles.yearly and (outlook is None or bool(outlook.own.all()))
+
     def _usual(self, stamps: np.ndarray) -> xr.DataArray:
         trained, now = self._trained, self._state.now
         last, whole = (
