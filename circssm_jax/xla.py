@@ -19,6 +19,7 @@ except ImportError:
 
 _SHORTEST_MARKED = 16
 _MARKING = ContextVar("marking", default=False)
+_NEWER_GENERATOR: set[Callable] = set()
 
 
 # For long chains of small operations, with one chain on each core.
@@ -48,6 +49,18 @@ def compiler_options(platform: str = "cpu") -> dict[str, Any]:
             named = [name for name in known if name in str(error)] or list(known)
             known = {name: value for name, value in known.items() if name not in named}
     return known
+
+
+def with_fusion_emitters(function: Callable) -> Callable:
+    """Mark a program for XLA's newer code generator, where the older takes many times as long."""
+    _NEWER_GENERATOR.add(function)
+    return function
+
+
+def options_for(function: Callable, platform: str) -> dict[str, Any]:
+    """`compiler_options` as they suit this program."""
+    dropped = "xla_cpu_use_fusion_emitters" if function in _NEWER_GENERATOR else None
+    return {name: own for name, own in compiler_options(platform).items() if name != dropped}
 
 
 @contextlib.contextmanager

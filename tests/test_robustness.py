@@ -149,7 +149,7 @@ def test_without_jaxs_private_parts_it_still_runs():
 
 
 def test_options_that_xla_refuses_are_dropped(monkeypatch):
-    monkeypatch.setattr(batch, "compiler_options", lambda platform: {"xla_no_such_option": True})
+    monkeypatch.setattr(batch, "options_for", lambda *_: {"xla_no_such_option": True})
     monkeypatch.setattr(jax, "clear_caches", lambda: None)
     assert (
         batch.call(lambda x: xla.small_scan(lambda a, b: (a + b,) * 2, 0.0, x), np.ones(20))[-1]
@@ -175,7 +175,7 @@ def test_the_cache_is_reused_mended_and_bounded(tmp_path, monkeypatch, without_j
     monkeypatch.setenv("CIRCSSM_CACHE", str(tmp_path))
     expected, (entry,) = run(), list((tmp_path / "programs").iterdir())
     with monkeypatch.context() as patch:
-        patch.setattr(batch, "compiler_options", None)  # so nothing can be compiled
+        patch.setattr(batch, "options_for", None)  # so nothing can be compiled
         assert run() == expected
     entry.write_bytes(damaged := entry.read_bytes()[:-50] + bytes(50))
     assert run() == expected and entry.read_bytes() != damaged

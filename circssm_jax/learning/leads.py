@@ -17,6 +17,7 @@ from circssm_jax.outlook.blend import FORGOTTEN, Outlook, Question
 from circssm_jax.outlook.linear import Linear
 from circssm_jax.outlook.setting import Prospect, Situation
 from circssm_jax.running.hardware import on_cores
+from circssm_jax.xla import with_fusion_emitters
 
 _ORIGINS, _LEADS = 128, 4  # in a batch, and from each origin
 _MOST_ROUNDS = 24  # of distinct cases; making one costs more than a round of descent
@@ -45,6 +46,7 @@ def _log_i0e(kappa: Array) -> Array:
     return jnp.log(ratio / jnp.sqrt(jnp.sqrt(1 + square / 4)))
 
 
+@with_fusion_emitters
 def _round(
     carry: tuple, batches: Any, schedule: Array, rate: Any, decay: Any, blur: Array
 ) -> tuple:

@@ -21,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 from circssm_jax import limits
 from circssm_jax.errors import one_of
 from circssm_jax.running import cache, hardware
-from circssm_jax.xla import compiler_options, marking_loops
+from circssm_jax.xla import marking_loops, options_for
 
 PRECISIONS = ("float64", "float32")
 
@@ -104,7 +104,7 @@ def _build(name: tuple, function: Callable, job: tuple, precision: str, stack: i
 
     def build(lowered: Any) -> Any:
         try:
-            program = lowered.compile(compiler_options(devices[0].platform))
+            program = lowered.compile(options_for(function, devices[0].platform))
         except jax.errors.JaxRuntimeError:
             # The options and kernel marks are only for speed, and XLA may refuse them.
             jax.clear_caches()
