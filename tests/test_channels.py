@@ -16,6 +16,7 @@ from tests.conftest import farm, quick_fit
 TAU = 2 * np.pi
 
 
+@pytest.mark.slow
 def test_counts_and_linear_readings_decode_a_state_that_is_half_known():
     rng, rows = np.random.default_rng(0), 1600
     x = np.cumsum(rng.normal(0.04, 0.2, rows)) % TAU  # round the circle ten times

@@ -40,6 +40,7 @@ def test_four_devices_agree_with_one(tmp_path):
     assert summaries.distance(np.load(tmp_path / "four.npy"), expected).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

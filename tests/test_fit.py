@@ -153,6 +153,7 @@ def test_a_covariate_is_learned_and_its_future_is_asked_for():
     assert "<b>" not in fit._repr_html_() and "&lt;b&gt;$push$" in fit._repr_html_()
 
 
+@pytest.mark.slow
 def test_many_series_of_unequal_length(tracked, hourly):
     long, short = wandering(40, 3), wandering(25, 4)
     with warnings.catch_warnings():

@@ -63,13 +63,10 @@ def long_fit(y, model, **options):
 
 @pytest.mark.parametrize(
     ("sigma_f", "sigma_g"),
-    [
-        pytest.param(1.2, 0.3, marks=pytest.mark.slow),
-        pytest.param(0.3, 1.2, marks=pytest.mark.slow),
-        (0.7, 0.7),
-    ],
+    [(1.2, 0.3), (0.3, 1.2), (0.7, 0.7)],
     ids=["rough f", "rough g", "between"],
 )
+@pytest.mark.slow
 def test_fixed_scales(sigma_f, sigma_g):
     model = cs.Model.paper(sigma_f=sigma_f, sigma_g=sigma_g, sigma_eps=0.4, sigma_eta=0.4, **BETAS)
     assert z_scores(long_fit(SEAM_AND_GAP, model)).max() < LIMIT
@@ -113,6 +110,7 @@ def test_the_simulation_preset_converges_to_the_reference():
     assert z_scores(fit, 10_000).max() < LIMIT
 
 
+@pytest.mark.slow
 def test_the_papers_algorithm_on_one_mode_far_from_the_seam():
     model = cs.Model.paper(
         sigma_f=0.7,

@@ -121,6 +121,7 @@ def test_means_taken_across_north_are_replaced():
 
 
 @pytest.mark.parametrize("sds", [(1, 5), (5, 1)])
+@pytest.mark.slow
 def test_offsets_hold_the_truth_at_their_rate_whichever_sensor_is_noisier(sds):
     held = []
     for seed in range(60):
@@ -158,6 +159,7 @@ def test_a_distant_station_is_no_second_vane():
     assert np.degrees(summaries.distance(np.radians(result.cleaned()["state"]), truth).mean()) < 3
 
 
+@pytest.mark.slow
 def test_a_step_given_for_a_lone_vane_is_taken_off():
     truth, frame = farm(300)
     frame.loc[200:, "a"] += 70
@@ -255,6 +257,7 @@ def test_an_update_notices_new_trouble_and_forecasts_through_it(troubled, troubl
     assert trouble in repr(updated) and "'c' stepped by" in repr(updated)
 
 
+@pytest.mark.slow
 def test_nothing_after_the_cut_reaches_the_model_that_is_scored():
     _, frame = farm()
     other = frame.copy()

@@ -42,6 +42,7 @@ def test_a_long_forecast_settles_on_the_usual_direction(tracker):
         assert summaries.distance(grids.centres()[forecast.density()[step].argmax()], usual) < 0.3
 
 
+@pytest.mark.slow
 def test_a_series_simulated_from_it_teaches_the_same_habits(tracker):
     again, hours = cs.train(cs.simulate(tracker, 1200).series), tracker.series.times[:24]
     overlap = np.minimum(tracker.usual(hours), again.usual(hours)).mean() * 2 * np.pi
