@@ -17,6 +17,9 @@ from circssm_jax.sensors.one_sensor import Jump
 _CONTINUITY_WEIGHT = 0.8  # a power on that evidence, as the angle's steps come in gusty spells
 _SAME_EVENT_HOURS, _SOON_HOURS = 2.0, 24.0  # the second holds a stable night
 
+Event = dict[int, Jump]
+"""Jumps by their sensors."""
+
 
 class Doubt(NamedTuple):
     """At each step, how far below and above its likeliest value every offset might be."""
@@ -35,50 +38,38 @@ def _support(kind: str, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return log_prior, np.abs(apart) < 1.5
 
 
-def _events(jumps: list[list[Jump]], voters: np.ndarray, near: int) -> list[dict[int, Jump]]:
-    """The jumps that may have come at one time, by sensor."""
+def _events(jumps: list[list[Jump]], voters: np.ndarray, hours: float) -> list[Event]:
+    """The voters' jumps, in groups whose sizes must be weighed together."""
+    near, soon = (max(round(own / hours), 1) for own in (_SAME_EVENT_HOURS, _SOON_HOURS))
 
-    def span(jump: Jump) -> tuple[int, int]:
-        first, last = jump.rows[np.searchsorted(np.cumsum(jump.chances), [0.01, 0.99])]
-        return first - near, last
+    def span(event: Event) -> tuple[int, int]:
+        ends = [
+            one.rows[np.searchsorted(np.cumsum(one.chances), [0.01, 0.99])]
+            for one in event.values()
+        ]
+        return np.min(ends), np.max(ends)
 
-    every = [(jump, sensor) for sensor in np.flatnonzero(voters).tolist() for jump in jumps[sensor]]
-    events: list[dict[int, Jump]] = []
-    for jump, sensor in sorted(every, key=lambda pair: pair[0].at):
-        if (
-            events
-            and sensor not in events[-1]
-            and span(jump)[0] <= max(span(one)[1] for one in events[-1].values())
-        ):
-            events[-1][sensor] = jump
-        else:
-            events.append({sensor: jump})
+    def at_one_time(first: Event, second: Event) -> bool:
+        return span(second)[0] - span(first)[1] <= near
+
+    def leave_no_witness(first: Event, second: Event) -> bool:
+        """Sizes are measured against the sensors that kept still. If all of those jump a little
+        soon before or after, they may only have been on an excursion."""
+        smaller = min(max(abs(one.size) for one in own.values()) for own in (first, second))
+        wait = min(one.at for one in second.values()) - max(one.at for one in first.values())
+        everyone = len(first) + len(second) == voters.sum()
+        return everyone and smaller < np.radians(tuned.EXCURSION_DEGREES) and wait <= soon
+
+    every = [(sensor, jump) for sensor in np.flatnonzero(voters).tolist() for jump in jumps[sensor]]
+    events = [{sensor: jump} for sensor, jump in sorted(every, key=lambda pair: pair[1].at)]
+    for together in (at_one_time, leave_no_witness):
+        apart, events = events[1:], events[:1]
+        for event in apart:
+            if events[-1].keys().isdisjoint(event) and together(events[-1], event):
+                events[-1] |= event
+            else:
+                events.append(event)
     return events
-
-
-def _joined(events: list[dict[int, Jump]], voters: np.ndarray, soon: int) -> list[dict[int, Jump]]:
-    """With small jumps taken into a nearby event, if together they would move every sensor.
-
-    An event's sizes are measured against the sensors that kept still. If all of those jump a little
-    `soon` before or after, they may only have been on an excursion, and the sizes are that far out.
-    """
-
-    def small(event: dict[int, Jump]) -> bool:
-        return all(abs(one.size) < np.radians(tuned.EXCURSION_DEGREES) for one in event.values())
-
-    found: list[dict[int, Jump]] = []
-    for event in events:
-        last = found[-1] if found else {}
-        if (
-            sorted([*last, *event]) == np.flatnonzero(voters).tolist()
-            and last
-            and (small(last) or small(event))
-            and min(one.at for one in event.values()) - max(one.at for one in last.values()) <= soon
-        ):
-            last |= event
-        else:
-            found.append(dict(event))
-    return found
 
 
 def settle_jumps(
@@ -97,8 +88,7 @@ def settle_jumps(
         continuity: how much likelier the angle's path is if these were added to all offsets.
     """
     settled, doubts = [[] if votes else own for votes, own in zip(voters, jumps, strict=True)], []
-    near, soon = (max(round(own / hours), 1) for own in (_SAME_EVENT_HOURS, _SOON_HOURS))
-    for event in _joined(_events(jumps, voters, near), voters, soon):
+    for event in _events(jumps, voters, hours):
         sharpest = max(event.values(), key=lambda jump: jump.chances.max())
         present = voters & (spans[:, 0] < sharpest.at) & (sharpest.at <= spans[:, 1])
         sensors = sorted({*np.flatnonzero(present).tolist(), *event})

@@ -37,6 +37,7 @@ from circssm_jax.sensors.one_sensor import Jump, Testimony
 _ROUNDS = 3
 _ROUGH_CELLS = 72
 _BLOCK_HOURS, _LONGEST_BLOCK = 1.0, 12
+_REHEARSED = 4  # times the rows of a rehearsal; a shorter forward pass ends before it does
 _MANY = 6  # among more sensors than this, one barely sways the others, so several go at once
 _STUDENT_LOSS = (tuned.NOISE_FREEDOM + 3) / (tuned.NOISE_FREEDOM + 1)  # over a normal's variance
 
@@ -46,6 +47,7 @@ class Account:
 
     Attributes:
         known: the calibration.
+        block: how many rows make one step of an offset's smoother.
         first, jumps, drifts: the parts of each sensor's offset.
         working, frozen: (sensor, step): the probability of each.
         drift_sds: likewise, the error that drift leaves in an offset.
@@ -60,6 +62,7 @@ class Account:
         self.stillness = stillness.evidence(
             self.readings, known.changes, stillness.Recent.blank(count)
         )[:2]
+        self.block = int(np.clip(round(_BLOCK_HOURS / known.hours), 1, _LONGEST_BLOCK))
         self.first, self.drifts = np.zeros(count), np.zeros((count, steps))
         self.jumps: list[list[Jump]] = [[] for _ in known.names]
         self.priors: dict[tuple[int, int], Normal] = {}
@@ -138,10 +141,16 @@ class Account:
             confirmed = np.isin(spells, spells[verdicts.frozen[sensor] > 0.5])
             self.working[sensor] *= 1 - frozen * confirmed
 
+    def rehearse(self) -> None:
+        """Smooth a long record's first rows, so that a spare core compiles what the rounds need."""
+        rows = one_sensor.BLOCKS * self.block + 1
+        if cores() > 1 and len(self.timeline) > _REHEARSED * rows:
+            early = Account(self.known, self.timeline.part(0, rows))
+            early.smooth_sensors(early.consensus())
+
     def smooth_sensors(self, together: Consensus | None) -> None:
         """Each in turn, against the others; a lone one against nothing."""
-        known, count = self.known, len(self.first)
-        block = int(np.clip(round(_BLOCK_HOURS / known.hours), 1, _LONGEST_BLOCK))
+        known, count, block = self.known, len(self.first), self.block
         odds, still = self.stillness
 
         def straightened(sensor: int) -> np.ndarray:
@@ -270,7 +279,7 @@ def work_out(
         flat = np.ones((len(timeline), 3))
         return account, account.adjust(account.consensus(flat))
     if events is None:
-        account.watch()
+        on_cores(lambda job: job(), (account.watch, account.rehearse))
     together = account.consensus()
     for left in range(_ROUNDS, 0, -1):
         account.recalibrate(together)

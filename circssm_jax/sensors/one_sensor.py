@@ -19,7 +19,7 @@ from circssm_jax.sensors.angle_walk import reading_fit
 from circssm_jax.sensors.hidden_state import Rates
 from circssm_jax.tuned import WILD_READINGS
 
-_BLOCKS, _ROWS = 256, 4096  # in a compiled call
+BLOCKS, _ROWS = 256, 4096  # in a compiled call
 _LOWEST = -25.0  # however many rows a block has, it rules out no state
 _FLOOR = 1e-25  # keeps every hidden state reachable in single precision
 _FAINT = 0.01
@@ -149,7 +149,7 @@ def smooth(seen: Testimony, rates: Rates, tempering: float, cells: int, block: i
     Only the beliefs between compiled calls are kept.
     """
     count, given = len(seen.residuals), (rates, np.float32(tempering))
-    parts = _in_parts(seen, _BLOCKS, block)
+    parts = _in_parts(seen, BLOCKS, block)
     starts = [hidden_state.first_belief(rates, np.full(cells, 1 / cells))]
     prepare(_backward, (Grid(cells), starts[0], parts[0], *given, starts[0]), "float32")
     for part in parts[:-1]:
