@@ -131,6 +131,11 @@ lasts so long that the sun's lines cannot pass for it. Noise reaches 4."""
 YEARS_FOR_SEASONS = 1.9
 """With fewer years, a yearly term would only recall that year's weather."""
 
+HALF_LIVES_TO_LEARN = 80
+"""A running mean is read only if the record spans so many of its half-lives. A slower one takes so
+few values that it fits chance, even under cross-validation. By the linear model's score on 13
+tides and 36 stretches of wind, of 300 to 4,000 rows: 40 to 160 do about as well."""
+
 RIDGES, CORRECTION_RIDGE = (0.001, 0.01, 0.05, 0.25, 1.0, 5.0, 50.0), 10.0
 """Those that cross-validation may choose for the linear model; and that of a guide's few terms."""
 
@@ -162,6 +167,11 @@ MOST_HEDGE, FEW_SPELLS, EARLY_IN_SPELL = 0.6, (45.0, 15.0), 0.15
 outright; half as much in a record of so many spells of weather. That of persistence halves again at
 a lead of this share of a spell. By outlook score, on 17 stretches of 340 to 3,000 rows, and on the
 whole of the buoy, Jena and the two tides."""
+
+TIDE_LINEAR_SHARE, TIDE_HALF_HOURS = 0.3, 48.0
+"""For a tide, the linear model is given this share of the pool outright; and its harmonics alone
+are given half at this lead. By outlook score, on three simulated tides and three stretches of the
+real ones' training parts."""
 
 EARLY_VOTES = 0.3
 """The early networks' vote beside those that learned all rows: their share of the training."""

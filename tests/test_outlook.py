@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, special, stats
+from scipy.signal import lfilter
 
 import circssm_jax as cs
 from circssm_jax import tuned
 from circssm_jax.circular import grids, summaries
+from circssm_jax.evaluation.informed import baselines
+from circssm_jax.habits import cycles
 from circssm_jax.learning.leads import _log_i0e
+from circssm_jax.model.timeline import lay_out
 from circssm_jax.outlook.linear import projected_normal
 from tests.conftest import OPTIONS, farm, region, vanes
 
@@ -209,6 +213,27 @@ def test_a_tide_is_forecast_as_harmonic_analysis_would():
     assert "resolves M2, S2, K1" in repr(tracker)
     scores = cs.backtest(series, tracker, horizon=48, origins=60).table["log_score"]
     assert scores["harmonic"].mean() > 1.7 and (scores["model"] - scores["harmonic"]).mean() > -0.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_slow_means_do_not_mislead_a_short_record(seed):
+    rng, hours = np.random.default_rng(seed), np.arange(1400)
+    lines = {12.4206: 1, 12.0: 0.3, 23.9345: 0.3j, 25.8193: 0.2, 12.6583: 0.2j, 11.9672: 0.1}
+    flow = sum(size * np.cos(TAU * hours / period + period) for period, size in lines.items())
+    weather, noise = rng.normal(size=(2, 1400, 2)) @ [1, 1j]
+    flow = flow + lfilter([0.04], [1, -0.97], weather) + 0.08 * noise
+    table = pd.DataFrame(
+        {"u": flow.imag, "v": flow.real}, pd.date_range("2024-01-01", periods=1400, freq="h")
+    )
+    timeline = lay_out(cs.read_series(table, u="u", v="v", convention="to"), cs.Model.station())
+    followed = cycles.choose(timeline.part(0, 600), timeline.angles[:600], None)
+    rivals = baselines(timeline, followed, None, 600, 48, 0.0, ("var", "harmonic"))
+    origins, leads = np.arange(600, 1350, 5), np.array([12, 24, 36, 48])
+    truth = timeline.angles[origins[:, None] - 1 + leads]
+    linear, harmonic = (
+        np.log(grids.at(own(origins, leads), truth)).mean() for own in rivals.values()
+    )
+    assert linear > harmonic - 0.05
 
 
 def test_the_commands_take_inputs_neighbouring_groups_and_a_future(run, frame, tmp_path):

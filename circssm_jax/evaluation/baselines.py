@@ -14,6 +14,7 @@ from circssm_jax.circular import grids
 from circssm_jax.circular.angles import TAU
 from circssm_jax.circular.summaries import interpolate
 from circssm_jax.outlook.linear import projected_normal
+from circssm_jax.outlook.persistence import error_density, rounded_kernels
 
 _UNIFORM = np.full(grids.CELLS, 1 / TAU)
 MOST_LAGS = 13
@@ -47,11 +48,6 @@ def uniform(_: History) -> Forecaster:
     return lambda now: np.tile(_UNIFORM, (now.horizon, 1))
 
 
-def _rounded_kernels(sds: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
-    kernels = grids.normal_kernel(sds)
-    return kernels, grids.convolve(kernels, grids.box_kernel(rounding))
-
-
 def climatology(history: History) -> Forecaster:
     """A kernel density of the window, weighted by phase where a period is known.
 
@@ -59,7 +55,7 @@ def climatology(history: History) -> Forecaster:
     """
     known = np.flatnonzero(np.isfinite(history.angles))[-1000:]
     angles, times = history.angles[known], history.times[known]
-    kernels, rounded = _rounded_kernels(np.geomspace(0.05, 1.5, 10), history.rounding)
+    kernels, rounded = rounded_kernels(np.geomspace(0.05, 1.5, 10), history.rounding)
     similarity = rounded[:, grids.cell_of(angles[:, None] - angles)]
     apart = np.abs(times[:, None] - times) > history.horizon
 
@@ -83,19 +79,6 @@ def climatology(history: History) -> Forecaster:
         return (1 - FLOOR) * grids.convolve(counts, kernels[kernel]) + FLOOR * _UNIFORM
 
     return lambda now: np.array([at(round(t % period, 1)) for t in now.times[-now.horizon :]])
-
-
-def error_density(errors: np.ndarray, rounding: float) -> np.ndarray:
-    """A mixture of wrapped normals of many widths and a uniform, fitted by EM."""
-    sds = np.append(np.geomspace(0.01, 1.6, 9), 8)
-    kernels, rounded = _rounded_kernels(sds, rounding)
-    prior_counts = np.append(np.full(len(sds) - 1, 0.1), 1)
-    cells, repeats = np.unique(grids.cell_of(errors[np.isfinite(errors)]), return_counts=True)
-    likelihoods, weights = rounded[:, cells], np.full(len(sds), 1 / len(sds))
-    for _ in range(50):
-        counts = weights * (likelihoods @ (repeats / (weights @ likelihoods))) + prior_counts
-        weights = counts / counts.sum()
-    return weights @ kernels
 
 
 def persistence(history: History) -> Forecaster:

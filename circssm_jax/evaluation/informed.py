@@ -6,11 +6,12 @@ import numpy as np
 
 from circssm_jax.circular import grids
 from circssm_jax.circular.angles import TAU
-from circssm_jax.evaluation.baselines import FLOOR, error_density
+from circssm_jax.evaluation.baselines import FLOOR
 from circssm_jax.habits import cycles
 from circssm_jax.habits.cycles import Cycles
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.outlook import linear, setting
+from circssm_jax.outlook.persistence import error_density
 from circssm_jax.outlook.sources import Source
 
 NAMES = ("var", "harmonic", "corrected guide", "raw guide")
@@ -45,7 +46,7 @@ def baselines(
     )
     flow = setting.flow_of(early.angles, early.speed)
     own, unseen = setting.fit(
-        tuple(one for one in offered if one), early, waves[:cut], flow, followed
+        tuple(one for one in offered if one), early, waves[:cut], flow, followed, cut
     )
     prospect, grid = own.prospect(timeline, waves), grids.centres()
     now = own.at_present(unseen)

@@ -26,13 +26,13 @@ def held_blocks(steps: int) -> np.ndarray:
 
 
 def _prepared(
-    course: Course, sources: tuple[Source, ...], hidden: np.ndarray | bool
+    course: Course, sources: tuple[Source, ...], hidden: np.ndarray | bool, steps: int
 ) -> tuple[setting.Setting, Record, np.ndarray]:
     """The setting fitted without the `hidden` steps, the record under it, and the flows."""
     (trained, timeline, inputs, cycles), angles = course, consensus(course.inputs.channels)
     assert inputs.past is not None and inputs.waves is not None
     flow = np.where(hidden, np.nan, setting.flow_of(angles, timeline.speed))
-    own, prospect = setting.fit(sources, timeline, inputs.waves, flow, cycles)
+    own, prospect = setting.fit(sources, timeline, inputs.waves, flow, cycles, steps)
     situation = own.recall({}, timeline, prospect, angles)[0]
     past = trained.standardised(inputs.past.take(slice(1, None)))
     rounding = trained.rounding * (len(inputs.channels) == 1)
@@ -43,7 +43,7 @@ def _screened(course: Course, horizon: int) -> tuple[Source, ...]:
     offered = (Source.of(*pair, course.timeline.step) for pair in course.timeline.inputs.items())
     if not (sources := tuple(one for one in offered if one)):
         return ()
-    own, record, flow = _prepared(course, sources, False)
+    own, record, flow = _prepared(course, sources, False, len(course.timeline))
     statistics = screening.bearing(
         own, record.past, record.situation, record.prospect, flow, horizon
     )
@@ -71,7 +71,7 @@ def learn(
     """
     held, horizon = held_blocks(len(early.timeline)), min(horizon, len(early.timeline) // 6)
     sources = _screened(early, horizon)
-    own, record, flow = _prepared(early, sources, held)
+    own, record, flow = _prepared(early, sources, held, len(held))
     scales = np.sqrt((np.abs(record.situation.values) ** 2).mean(axis=0)) + 0.02
     straight, folds = linear.fit(own, record.situation, record.prospect, flow, horizon)
     blind = Outlook(own, horizon, scales, _own_columns(early), straight)
@@ -85,7 +85,7 @@ def learn(
     )
     blind = pooled(replace(blind, networks=tuple(one.values for one in first)), early, record, held)
 
-    own, record, flow = _prepared(whole, sources, False)
+    own, record, flow = _prepared(whole, sources, False, len(held))
     straight, folds = linear.fit(own, record.situation, record.prospect, flow, horizon)
     final = replace(blind, setting=own, linear=straight)
     decay = np.exp(blind.votes @ np.log(decays)) * readings / np.isfinite(record.angles).sum()

@@ -9,16 +9,25 @@ import numpy as np
 
 from circssm_jax import tuned
 from circssm_jax.circular import grids
+from circssm_jax.circular.angles import TAU
 from circssm_jax.data.inputs import AHEAD, PAST
 from circssm_jax.filtering import hmm
 from circssm_jax.habits.cycles import Cycles
 from circssm_jax.learning.leads import Record
 from circssm_jax.model.timeline import Timeline
-from circssm_jax.outlook import linear, mixture, persistence, setting
-from circssm_jax.outlook.blend import FILTER, LINEAR, PERSISTENCE, Outlook, Question, knots
+from circssm_jax.outlook import harmonics, linear, mixture, persistence, setting
+from circssm_jax.outlook.blend import (
+    FILTER,
+    HARMONIC,
+    LINEAR,
+    PERSISTENCE,
+    Outlook,
+    Question,
+    knots,
+)
 from circssm_jax.tracker.grid_model import FilterInputs, GridModel, consensus
 
-_HELD_ORIGINS, _SETTLING, _MOST_CHANGES = 500, 20, 4000
+_HELD_ORIGINS, _SETTLING = 500, 20
 
 
 class Course(NamedTuple):
@@ -75,15 +84,12 @@ def _filter_at_truth(
 
 
 def _spreads(angles: np.ndarray, leads: np.ndarray, rounding: float) -> np.ndarray:
-    """(knot, component): the mixture that fits the changes over each lead; the last is uniform."""
-    # A component narrower than the rounding would only fit the rounding.
-    prior = (persistence.CONCENTRATIONS * rounding**2 < 12) / len(persistence.CONCENTRATIONS)
-    every, found = len(angles) // _MOST_CHANGES + 1, []
-    for lead in leads[:-1]:
-        changes = (angles[lead:] - angles[:-lead])[::every]
-        worth = np.isfinite(changes).sum() * every / lead
-        found.append(_best_shares(persistence.components(changes), prior, worth))
-    return np.vstack([*found, persistence.CONCENTRATIONS == 0])
+    """(knot, cell): persistence's error. Changes over a long lead overlap, and so count less."""
+    found = [
+        persistence.error_density(angles[lead:] - angles[:-lead], rounding, 1 / lead)
+        for lead in leads[:-1]
+    ]
+    return np.array([*found, np.full(grids.CELLS, 1 / TAU)], np.float32)
 
 
 def _spells(flow: np.ndarray, expected: np.ndarray) -> float:
@@ -98,20 +104,30 @@ def _spells(flow: np.ndarray, expected: np.ndarray) -> float:
     return float(known.sum() ** 2 * np.var(flow[known]) / (lasting + 1e-9)) + 1e-9
 
 
+def _moved(shares: np.ndarray, member: int, part: np.ndarray | float) -> np.ndarray:
+    """(knot, member): the shares, with this part of each knot's given to one member outright."""
+    return shares + np.reshape(part, (-1, 1)) * ((np.arange(shares.shape[1]) == member) - shares)
+
+
 def _hedged(
     shares: np.ndarray, leads: np.ndarray, spells: float, steps: int, sturdy: int | None
 ) -> np.ndarray:
-    """(knot, member): the shares, moved to persistence, and at first to a `sturdy` member too.
+    """The shares, moved to persistence, and at first to any `sturdy` member too.
 
     Among few spells, held-out blocks share their weather with the rows around them, and flatter
     whatever has learned it.
     """
+    to_sturdy, to_persistence = tuned.MOST_HEDGE / (1 + (spells / np.array(tuned.FEW_SPELLS)) ** 2)
+    if sturdy is not None:
+        shares = _moved(shares, sturdy, to_sturdy * (shares[:, FILTER] > 0))
     into_spell = leads / (leads + tuned.EARLY_IN_SPELL * steps / spells)
-    reaches = (shares[:, FILTER] > 0) * (sturdy is not None), into_spell
-    for member, reach, few in zip((sturdy, PERSISTENCE), reaches, tuned.FEW_SPELLS, strict=True):
-        hedge = (reach * tuned.MOST_HEDGE / (1 + (spells / few) ** 2))[:, None]
-        shares = (1 - hedge) * shares + hedge * (np.arange(shares.shape[1]) == member)
-    return shares
+    return _moved(shares, PERSISTENCE, to_persistence * into_spell)
+
+
+def _for_a_tide(shares: np.ndarray, hours: np.ndarray) -> np.ndarray:
+    """The shares at these leads, moved to the linear model, and later to its harmonics alone."""
+    shares = _moved(shares, LINEAR, tuned.TIDE_LINEAR_SHARE)
+    return _moved(shares, HARMONIC, hours / (hours + tuned.TIDE_HALF_HOURS))
 
 
 def pooled(outlook: Outlook, course: Course, record: Record, held: np.ndarray) -> Outlook:
@@ -128,7 +144,8 @@ def pooled(outlook: Outlook, course: Course, record: Record, held: np.ndarray) -
         setting.flow_of(angles, course.timeline.speed),
         outlook.setting.at_present(record.prospect),
     )
-    networks = _at_truth(outlook, asked, truth, record.rounding)[..., :-2]
+    informed = _at_truth(outlook, asked, truth, record.rounding)
+    networks = informed[..., :-2]
     votes = _best_shares(
         networks.reshape(-1, networks.shape[-1]), np.ones(networks.shape[-1]), held.sum() / 4
     )
@@ -137,7 +154,7 @@ def pooled(outlook: Outlook, course: Course, record: Record, held: np.ndarray) -
     def pool(lacking: tuple[str, ...]) -> np.ndarray:
         """(knot, member): the shares without these kinds of input."""
         question = asked.without(outlook.setting, lacking)
-        each = _at_truth(outlook, question, truth, record.rounding)
+        each = _at_truth(outlook, question, truth, record.rounding) if lacking else informed
         far = question.far(outlook.setting)._replace(leads=question.leads[:, :1])
         each[:, -1:] = _at_truth(outlook, far, truth[:, :1], record.rounding)
         members = np.stack([filtered, each[..., :-2] @ votes, each[..., -2], each[..., -1]], -1)
@@ -152,9 +169,11 @@ def pooled(outlook: Outlook, course: Course, record: Record, held: np.ndarray) -
         spells = _spells(flow, now.harmonic if set(lacking) & set(AHEAD) else now.expected)
         # The filter knows neither the tides nor the inputs.
         sturdy = FILTER if len(lacking) == len(outlook.roles) else None
-        return _hedged(
-            shares, leads, spells, len(flow), LINEAR if outlook.setting.harmonics.tidal else sturdy
-        )
+        shares = np.pad(shares, ((0, 0), (0, 1)))
+        if not outlook.setting.harmonics.tidal:
+            return _hedged(shares, leads, spells, len(flow), sturdy)
+        hours = leads * np.diff(harmonics.clock(course.timeline)).mean()
+        return _for_a_tide(_hedged(shares, leads, spells, len(flow), LINEAR), hours)
 
     lacking = (
         [role for role in (*past, *ahead) if role in outlook.roles]

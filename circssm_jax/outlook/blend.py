@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from circssm_jax import tuned
+from circssm_jax.circular import grids
 from circssm_jax.data.inputs import AHEAD, PAST
 from circssm_jax.habits.memory import Past
-from circssm_jax.outlook import mixture, persistence
+from circssm_jax.outlook import mixture
 from circssm_jax.outlook.linear import Linear, projected_normal
 from circssm_jax.outlook.setting import Prospect, Setting, Situation
 
-FILTER, NETWORK, LINEAR, PERSISTENCE = range(4)
-"""The members of the pool."""
+FILTER, NETWORK, LINEAR, PERSISTENCE, HARMONIC = range(5)
+"""The members of the pool. The last is the linear model, as if nothing had been read."""
 
 FORGOTTEN = 10**6
 """A gap after which nothing is left of the last reading."""
@@ -60,7 +61,7 @@ class Outlook:
         own: which columns of the habits' features are read.
         networks, votes: the networks, and the share of each among them.
         shares: (inputs known up to now, inputs known ahead, knot, member).
-        spreads: (knot, component): the shares in persistence's error.
+        spreads: (knot, cell): the density of persistence's error.
     """
 
     setting: Setting
@@ -101,8 +102,9 @@ class Outlook:
         """(origin, lead, angle): persistence. A reading older than the horizon is forgotten."""
         gap = asked.situation.gap[:, None]
         reach = np.maximum((asked.leads + gap).clip(max=self.horizon), gap)
-        shares = self._between_knots(reach) @ self.spreads
-        return persistence.density(shares, asked.past.anchor, angles)
+        errors = self._between_knots(reach).astype(np.float32) @ self.spreads
+        cells = grids.cell_of(angles - asked.past.anchor[:, None, None], errors.shape[-1])
+        return np.take_along_axis(errors, cells, -1)
 
     def _shares(self, asked: Question, guided: np.ndarray) -> np.ndarray:
         """(origin, lead, member)."""
@@ -116,6 +118,9 @@ class Outlook:
         shares = self._shares(asked, guided).astype(np.float32)[..., None]
         total = shares[:, :, LINEAR] * projected_normal(*linear, angles)
         total += shares[:, :, PERSISTENCE] * self.persisting(asked, angles)
+        if shares[:, :, HARMONIC].any():
+            unread = self.read(asked.far(self.setting))[1]
+            total += shares[:, :, HARMONIC] * projected_normal(*unread, angles)
         for weights, vote in zip(self.networks, self.votes, strict=True):
             total += (
                 shares[:, :, NETWORK] * np.float32(vote) * mixture.density(weights, read, angles)

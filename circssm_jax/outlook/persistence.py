@@ -1,24 +1,31 @@
 """The last reading, plus an error like the record's own changes over the same lead.
 
-It favours no direction, so it cannot mistake a few spells of weather for the climate.
+It favours no direction, so it cannot mistake a few spells of weather for the climate. It is both
+a member of the outlook's pool and the baseline of backtests.
 """
 
 import numpy as np
-from scipy.special import i0e
 
-from circssm_jax.circular.angles import TAU
-
-CONCENTRATIONS = np.r_[0, np.geomspace(0.8, 3000, 9)].astype(np.float32)
-"""The error is a mixture of von Mises densities with these, of which the first is uniform."""
+from circssm_jax.circular import grids
 
 
-def components(errors: np.ndarray) -> np.ndarray:
-    """(..., component): the density of each error."""
-    exponent = (np.cos(errors) - 1).astype(np.float32)[..., None] * CONCENTRATIONS
-    return np.exp(np.maximum(exponent, -60)) / (np.float32(TAU) * i0e(CONCENTRATIONS))
+def rounded_kernels(sds: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
+    """Wrapped normal densities about 0, before and after rounding."""
+    kernels = grids.normal_kernel(sds)
+    return kernels, grids.convolve(kernels, grids.box_kernel(rounding))
 
 
-def density(shares: np.ndarray, last: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """(origin, lead, angle), from the (origin, lead, component) shares and each last reading."""
-    each = components(angles - last[:, None, None])
-    return (each @ shares[..., None].astype(np.float32))[..., 0]
+def error_density(errors: np.ndarray, rounding: float, worth: float = 1.0) -> np.ndarray:
+    """A mixture of wrapped normals of many widths and a uniform, fitted by EM.
+
+    Against the prior, each error is `worth` so many independent ones.
+    """
+    sds = np.append(np.geomspace(0.01, 1.6, 9), 8)
+    kernels, rounded = rounded_kernels(sds, rounding)
+    prior_counts = np.append(np.full(len(sds) - 1, 0.1), 1) / worth
+    cells, repeats = np.unique(grids.cell_of(errors[np.isfinite(errors)]), return_counts=True)
+    likelihoods, weights = rounded[:, cells], np.full(len(sds), 1 / len(sds))
+    for _ in range(50):
+        counts = weights * (likelihoods @ (repeats / (weights @ likelihoods))) + prior_counts
+        weights = counts / counts.sum()
+    return weights @ kernels

@@ -90,12 +90,14 @@ class Setting:
 
     Attributes:
         terms: how many of the cycles' waves are read.
+        longest_memory: a running mean with a longer half-life than this reads as 0.
         correction: the coefficients that take the harmonic flow to the expected one.
     """
 
     sources: tuple[Source, ...]
     harmonics: Harmonics
     terms: int
+    longest_memory: float
     correction: np.ndarray | None = None
 
     @cached_property
@@ -226,6 +228,7 @@ class Setting:
         evaluated, after = features.evaluate(declared, signals, before)
         gap = steps_since(np.isfinite(angles), int(before.get("steps unseen", [_NEVER])[0]))[1:]
         values = np.column_stack([*evaluated.values()]).astype(np.complex64)
+        values *= [one.half_life <= self.longest_memory for one in declared]
         # What reads the angle stands as it was at the last reading.
         earlier = np.vstack([before.get("situation values", 0 * values[:1]), values])
         earlier = earlier[(np.arange(len(values)) + 1 - gap).clip(0)]
@@ -245,14 +248,16 @@ def fit(
     waves: np.ndarray,
     flow: np.ndarray,
     cycles: Cycles,
+    steps: int,
 ) -> tuple[Setting, Prospect]:
     """From the flows that are not NaN; and a prospect to learn from, whose harmonics are held out.
 
-    `waves` may go on to those of a year that `cycles` lacks.
+    `waves` may go on to those of a year that `cycles` lacks. The running means are those whose
+    effect can be learned from so many `steps`.
     """
     terms = cycles.waves(cycles.phases(timeline.times[:1], timeline.stamps[:1]), 1).shape[1]
     lines, unseen = harmonics.fit(timeline, flow, cycles)
-    setting = Setting(sources, lines, terms)
+    setting = Setting(sources, lines, terms, steps / tuned.HALF_LIVES_TO_LEARN)
     prospect = setting.prospect(timeline, waves)._replace(harmonic=unseen)
     if not setting.ahead:
         return setting, prospect

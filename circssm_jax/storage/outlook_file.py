@@ -11,6 +11,7 @@ from circssm_jax.outlook.linear import Linear
 from circssm_jax.outlook.setting import Setting
 from circssm_jax.outlook.sources import Source
 
+_SETTING = ("terms", "longest_memory")
 _LINEAR = ("scales", "gram", "cross", "ridges", "trust", "errors")
 _POOL = ("scales", "own", "votes", "shares", "spreads")
 
@@ -18,7 +19,8 @@ _POOL = ("scales", "own", "votes", "shares", "spreads")
 def as_stored(outlook: Outlook) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Its part of the header, and its arrays."""
     setting, (frequencies, amplitudes, tidal) = outlook.setting, outlook.setting.harmonics
-    header = {"sources": [one._asdict() for one in setting.sources], "terms": setting.terms}
+    header = {name: getattr(setting, name) for name in _SETTING}
+    header["sources"] = [one._asdict() for one in setting.sources]
     arrays = {name: getattr(outlook, name) for name in _POOL}
     arrays |= {f"linear.{name}": getattr(outlook.linear, name) for name in _LINEAR}
     arrays |= {
@@ -42,7 +44,12 @@ def rebuild(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Outl
         if name.startswith("network.")
     }
     return Outlook(
-        Setting(sources, harmonics, header["terms"], arrays.get("correction")),
+        Setting(
+            sources,
+            harmonics,
+            correction=arrays.get("correction"),
+            **{name: header[name] for name in _SETTING},
+        ),
         header["horizon"],
         linear=Linear(**{name: arrays[f"linear.{name}"] for name in _LINEAR}),
         networks=tuple(
