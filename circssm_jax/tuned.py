@@ -182,6 +182,14 @@ HELD_OUT_SHARE, HELD_OUT_READINGS = 0.12, (20, 1500)
 """The last readings, which one network does not see; and their least and greatest number. Set by
 judgement: enough to score on, and little for that network to lose."""
 
+SHARPNESS_ROWS, SHARPNESS_BLOCKS = 24, 42
+"""Forecasts are sharpened or flattened by the outcomes in so many blocks of so many rows: six weeks
+of hours. Memories of 500 and 2,000 rows score alike. The blocks are part of the stored format."""
+
+LOG_POWER_SD, OUTCOME_WEIGHT = 0.15, 0.5
+"""The prior sd of the log of the power that does so; and what an outcome counts for, as errors come
+in spells. Set by judgement."""
+
 RECENT_ROWS, RECENT_EVERY = 500, 168
 """A tracker scores so many of its latest rows, each time it has taken so many more: three weeks of
 hours, once a week. Set by judgement."""

@@ -18,6 +18,7 @@ from circssm_jax.habits import cycles
 from circssm_jax.learning.leads import _log_i0e
 from circssm_jax.model.timeline import lay_out
 from circssm_jax.outlook.linear import projected_normal
+from circssm_jax.tracker import sharpness
 from tests.conftest import OPTIONS, farm, region, vanes
 
 TAU, CUT = 2 * np.pi, 1500
@@ -107,6 +108,53 @@ def test_rows_one_at_a_time_and_all_at_once_and_from_a_file_agree(informed, seri
     expected = densities(informed.update(series[:now]), series[now:])
     for tracker in (stepwise, cs.load(tmp_path / "station.nc")):
         np.testing.assert_allclose(densities(tracker, series[now:]), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("ratio", [0.7, 1, 1.4])
+def test_the_power_finds_the_concentration_of_rounded_readings(informed, ratio):
+    # A von Mises density to a power is the one with that many times its concentration.
+    width, readings = np.radians(10), np.random.default_rng(0).vonmises(0, 60 * ratio, 4000)
+    density = np.tile(stats.vonmises.pdf(grids.centres(), 60), (len(readings), 1))
+    scores = sharpness.log_scores(density, (readings / width).round() * width % TAU, width)
+    outcomes, leads = {0: np.tile(scores.sum(axis=0), (3, 1))}, np.array([1, 24, 200])
+    powers = sharpness.powers(informed._trained.outlook, outcomes, 24, leads)
+    np.testing.assert_allclose(powers, [ratio, ratio, 1], rtol=0.07)
+
+
+def test_regions_widen_when_the_forecasts_have_been_missing(informed, frame, monkeypatch):
+    rough = frame.copy()
+    noise = np.random.default_rng(0).normal(0, 12, len(frame) - CUT)
+    rough.loc[CUT:, "dir"] = (rough.loc[CUT:, "dir"] + noise).round() % 360
+
+    def latest():
+        scores = cs.backtest(cs.read_series(rough, **OPTIONS), informed, horizon=1).scores
+        return scores.query("method == 'model' and origin > 1700")[["coverage_90", "log_score"]]
+
+    adapted = latest().mean()
+    monkeypatch.setattr(tuned, "LOG_POWER_SD", 1e-9)
+    fixed = latest().mean()
+    assert fixed["coverage_90"] < 0.85 and adapted["coverage_90"] == pytest.approx(0.9, abs=0.04)
+    assert adapted["log_score"] > fixed["log_score"]
+
+
+@pytest.mark.filterwarnings("ignore::circssm_jax.DataWarning")
+def test_a_frozen_vane_does_not_sharpen_them_and_a_correction_is_taken_back(
+    informed, frame, series
+):
+    iced, now, leads = frame[: CUT + 240].copy(), CUT + 240, np.array([1, 6])
+    iced.loc[CUT + 100 :, "dir"] = iced.loc[CUT + 100, "dir"]
+    frozen = informed.update(cs.read_series(iced, **OPTIONS))
+    assert not np.any([frozen._state.outcomes[block] for block in range(6, 10)])
+
+    wrong = frame[:now].copy()
+    wrong.loc[CUT + 50 : CUT + 90 : 4, "dir"] = (wrong["dir"] + 90) % 360
+    misled, right = informed.update(cs.read_series(wrong, **OPTIONS)), informed.update(series[:now])
+    first, then, expected = (
+        sharpness.powers(one._trained.outlook, one._state.outcomes, now - CUT, leads)
+        for one in (misled, misled.update(series[:now]), right)
+    )
+    assert first[0] < expected[0] - 0.05
+    np.testing.assert_allclose(then, expected, atol=1e-4)
 
 
 def test_rows_after_the_last_reading_carry_the_future(informed, frame, series):

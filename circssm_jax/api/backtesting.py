@@ -11,6 +11,7 @@ from circssm_jax.api.progress import progress_bar
 from circssm_jax.api.trained import Tracker
 from circssm_jax.data.series import Series, as_series, with_calendar
 from circssm_jax.errors import InputError, one_of, whole_number
+from circssm_jax.evaluation import outcomes
 from circssm_jax.evaluation.rolling import Backtest, choose_origins, run_backtest
 from circssm_jax.evaluation.tracked import Replay
 from circssm_jax.model.problem import pose
@@ -18,6 +19,7 @@ from circssm_jax.model.specification import Model, as_model
 from circssm_jax.model.timeline import lay_out
 from circssm_jax.results.forecast import check_horizon
 from circssm_jax.running.batch import one_blas_thread
+from circssm_jax.tracker import sharpness
 
 
 def backtest(
@@ -107,4 +109,14 @@ def _of_tracker(
     origins = choose_origins(timeline, cut, horizon, count)
     replay = Replay(later._trained, later._monitor, later.series, timeline, origins)
     with progress_bar(progress, "backtesting") as show, one_blas_thread():
-        return replay.score(cut, np.arange(1, horizon + 1), report=show)
+        leads = np.arange(1, horizon + 1)
+        return replay.score(cut, leads, report=show, powers=_powers(later, origins, leads))
+
+
+def _powers(tracker: Tracker, origins: np.ndarray, leads: np.ndarray) -> np.ndarray:
+    """(origin, lead): those that would have sharpened its forecasts, updated to each origin."""
+    trained, since = tracker._trained, tracker.training.rows
+    read = (np.searchsorted(tracker.timeline.rows, origins) - since).tolist()
+    blocks = {block for rows in read for block in sharpness.latest_blocks(rows)}
+    known = outcomes.of_blocks(trained, tracker._monitor, tracker._state, since, blocks)
+    return np.array([sharpness.powers(trained.outlook, known, rows, leads) for rows in read])

@@ -15,7 +15,7 @@ from circssm_jax.data.series import Series
 from circssm_jax.data.times import zones
 from circssm_jax.data.times.steps import as_times, is_naive
 from circssm_jax.errors import InputError, warn, whole_number
-from circssm_jax.evaluation import self_checks
+from circssm_jax.evaluation import outcomes, self_checks
 from circssm_jax.habits.cycles import Cycles
 from circssm_jax.results import arviz_bridge, findings
 from circssm_jax.results.forecast import Forecast, check_horizon
@@ -24,7 +24,7 @@ from circssm_jax.results.training_record import clearly_behind
 from circssm_jax.running.batch import one_blas_thread
 from circssm_jax.storage import tracker_file
 from circssm_jax.storage.writing import check_writable, printable
-from circssm_jax.tracker import intervals, known_ahead, online, revising
+from circssm_jax.tracker import intervals, known_ahead, online, revising, sharpness
 from circssm_jax.tracker.online import FilterState
 from circssm_jax.tracker.revising import Revision
 
@@ -117,15 +117,24 @@ class Tracker(FilteredEstimate):
             now.last_step,
         )
         aside = {reason: rows for reason, rows in aside.items() if len(rows)}
-        return replace(
-            self, _state=FilterState(revision.parts, checkpoints, aside, state.recent)
-        ), revision
+        kept = sharpness.before(state.outcomes, revision.first - self.training.rows)
+        state = FilterState(revision.parts, checkpoints, aside, state.recent, kept)
+        return replace(self, _state=state), revision
+
+    def _sharpened(self) -> "Tracker":
+        """With the outcomes of its latest forecasts."""
+        state, since = self._state, self.training.rows
+        blocks = sharpness.latest_blocks(state.now.rows - since)
+        with one_blas_thread():
+            latest = outcomes.of_blocks(self._trained, self._monitor, state, since, blocks)
+        return replace(self, _state=replace(state, outcomes=latest))
 
     def _checked(self, before: "Tracker", revision: Revision, label: str = "") -> "Tracker":
         """This update of `before`, with its recent forecasts scored when due; and its news told."""
-        state, since, checked = self._state, self.training.rows, self
+        checked = self._sharpened()
+        state, since = checked._state, self.training.rows
         if not (revision.added or revision.changed):
-            return self
+            return checked
         periods = [
             max(one._state.now.rows - since, 0) // tuned.RECENT_EVERY for one in (before, self)
         ]

@@ -85,7 +85,7 @@ def recent(
 ) -> dict[str, float]:
     """As `Training.held_out`, for the latest rows, but none before the row `since`."""
     now, first = state.now, max(state.now.rows - tuned.RECENT_ROWS, since)
-    start = next((one for one in state.checkpoints[::-1] if one.rows < first), None)
+    start = online.checkpoint_before(state, first)
     timeline = online.timeline_after(
         trained, state.parts, start or online.blank(trained, monitor, now.last_step), now.rows
     )

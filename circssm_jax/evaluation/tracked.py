@@ -19,15 +19,15 @@ from circssm_jax.habits.cycles import DAY, followed_over
 from circssm_jax.model.timeline import Timeline
 from circssm_jax.results.tables import time_column
 from circssm_jax.running.hardware import on_cores
-from circssm_jax.sensors.monitor import Monitor
-from circssm_jax.tracker import forecasting, online
+from circssm_jax.sensors.monitor import Corrected, Monitor
+from circssm_jax.tracker import forecasting, online, sharpness
 from circssm_jax.tracker.grid_model import FilterInputs, GridModel
 from circssm_jax.tracker.online import Checkpoint
 
 METHODS = ("uniform", "climatology", "persistence", *informed.NAMES)
 
 _SETTLING = 500  # steps after which the filter has long forgotten where it began
-_ROWS_AT_ONCE = 1024
+ROWS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,18 +45,29 @@ class Replay:
     start: Checkpoint | None = None
 
     @cached_property
+    def _start(self) -> Checkpoint:
+        return self.start or online.blank(self.trained, self.monitor, self.timeline)
+
+    @cached_property
+    def _corrected(self) -> Corrected:
+        if self.monitor and self._start.sensors:
+            return self.monitor.through(self._start.sensors, self.timeline, int(bool(self.start)))[
+                0
+            ]
+        return Corrected(self.timeline, {})
+
+    @property
+    def sound(self) -> np.ndarray:
+        """At each step, whether the first channel gave a reading and seemed to be working."""
+        taken = np.pad(self._passed[0].channels[0].readings.observed, (int(bool(self.start)), 0))
+        return taken & np.logical_not(self._corrected.frozen)
+
+    @cached_property
     def _passed(self) -> tuple[FilterInputs, np.ndarray, np.ndarray, np.ndarray]:
         """The filter's inputs; and at each origin its belief, its level and whether it decoded."""
-        trained, monitor, seen, skip = (
-            self.trained,
-            self.monitor,
-            self.timeline,
-            int(bool(self.start)),
-        )
-        start, level = self.start or online.blank(trained, monitor, seen), np.zeros(len(seen))
-        if monitor and start.sensors:
-            seen, levels = monitor.through(start.sensors, seen, skip)[0]
-            level = levels.get(seen.name, level)
+        trained, start, skip = self.trained, self._start, int(bool(self.start))
+        seen, levels, _ = self._corrected
+        level = levels.get(seen.name, np.zeros(len(seen)))
         inputs, rows = trained.lay(seen, start.memory, skip)[0], self.origins - skip
         first = max(rows[0] - _SETTLING, 0)
         beliefs = hmm.filtered(trained.chain(inputs.take(np.arange(first, rows[-1])), start.belief))
@@ -125,8 +136,12 @@ class Replay:
         leads: np.ndarray,
         methods: Sequence[str] = METHODS,
         report: Callable[[float], Any] = lambda share: None,
+        powers: np.ndarray | None = None,
     ) -> Backtest:
-        """Beside the baselines in `methods`, which learn from the steps before `cut`."""
+        """Beside the baselines in `methods`, which learn from the steps before `cut`.
+
+        The (origin, lead) `powers` sharpen the filter's forecasts.
+        """
         timeline, series, resolution = self.timeline, self.series, self.series.resolution
         baselines, _ = self._baselines(cut, int(leads.max()), methods), self._passed
         count = len(self.origins)
@@ -144,7 +159,10 @@ class Replay:
             labels = pd.DataFrame(
                 {"origin": origin, "time": stamps, "horizon": np.tile(leads, len(which))}
             )[seen.ravel()]
-            densities = {"model": self.densities(which, leads)}
+            own = self.densities(which, leads)
+            densities = {
+                "model": own if powers is None else sharpness.sharpened(own, powers[which])
+            }
             densities |= {name: own(origins, leads) for name, own in baselines.items()}
             frames = {
                 name: labels.assign(**score(own[seen], truth[seen], resolution))
@@ -154,7 +172,7 @@ class Replay:
             return pd.concat(frames, names=["method"]).reset_index(0)
 
         batches = np.array_split(
-            np.arange(count), min(count * len(leads) // _ROWS_AT_ONCE + 1, count)
+            np.arange(count), min(count * len(leads) // ROWS_AT_ONCE + 1, count)
         )
         scores = pd.concat(on_cores(scored, batches), ignore_index=True)
         return Backtest(scores, series.units, overlap_of(self.origins, int(leads.max())))

@@ -18,6 +18,7 @@ from circssm_jax.tracker.forecasting import Prediction
 from circssm_jax.tracker.grid_model import FilterInputs, GridModel
 from circssm_jax.tracker.online import Checkpoint
 from circssm_jax.tracker.shared_error import blurred
+from circssm_jax.tracker.sharpness import sharpened
 
 _DRAWS = 1000
 
@@ -33,6 +34,7 @@ class FilteredFuture:
     channel: Channel
     level: float
     key: np.ndarray
+    powers: np.ndarray  # that sharpen each step
 
     @cached_property
     def _shared(self) -> float:
@@ -52,6 +54,10 @@ class FilteredFuture:
         )
 
     @cached_property
+    def _states(self) -> np.ndarray:
+        return sharpened(self._prediction.states, self.powers)
+
+    @cached_property
     def _draws(self) -> dict[str, np.ndarray]:
         """The filter's paths; with an outlook, moved so that each step has the pool's law."""
         trained, inputs, pooled = self.trained, self.inputs, self._prediction.direct is not None
@@ -60,7 +66,7 @@ class FilteredFuture:
         seen = grid[hmm.draw_paths(trained.chain(inputs), filtered, _DRAWS, rng)]
         if pooled:
             seen = grids.transported(
-                seen + grid[1] * rng.uniform(-0.5, 0.5, seen.shape), self._prediction.states, rng
+                seen + grid[1] * rng.uniform(-0.5, 0.5, seen.shape), self._states, rng
             )
         x = seen + np.sqrt(self._shared) * rng.standard_normal((_DRAWS, 1))
         emission, circular = trained.emission(inputs, self.slot), self.channel.circular
@@ -80,13 +86,14 @@ class FilteredFuture:
     def _reading_density(self) -> np.ndarray:
         emission, own = self.trained.emission(self.inputs, self.slot), self._prediction
         own = own._replace(filtered=blurred(own.filtered, self._shared))
-        return emission.rounded(own.reading_density(emission, self.level, self.trained.lone))
+        density = own.reading_density(emission, self.level, self.trained.lone)
+        return emission.rounded(sharpened(density, self.powers))
 
     def density(self, of: str) -> np.ndarray:
         """On the usual fine grid."""
         if of == "y":
             return self._reading_density
-        return grids.refined(blurred(self._prediction.states, self._shared), grids.CELLS)
+        return grids.refined(blurred(self._states, self._shared), grids.CELLS)
 
     def log_density(self, angles: np.ndarray) -> np.ndarray:
         """Read off the density."""

@@ -23,7 +23,7 @@ from circssm_jax.running.batch import one_blas_thread
 from circssm_jax.running.seeds import Stream, own_seed, seed_key
 from circssm_jax.sensors.monitor import Monitor, in_hindsight
 from circssm_jax.sensors.survey import Survey
-from circssm_jax.tracker import forecasting, online
+from circssm_jax.tracker import forecasting, online, sharpness
 from circssm_jax.tracker.grid_model import GridModel
 from circssm_jax.tracker.online import Checkpoint, FilterState
 from circssm_jax.tracker.smoothing import Smoothed
@@ -99,7 +99,9 @@ class FilteredEstimate(Estimate):
         if self._monitor and now.sensors and own.name in self._monitor.known.names:
             level = float(now.sensors.level[self._monitor.known.names.index(own.name)])
         inputs, key = trained.lay_ahead(timeline, now.memory), self._key(Stream.FORECAST, seed)
-        law = FilteredFuture(trained, inputs, now, slot, own, level, key)
+        read, leads = self._state.now.rows - self.training.rows, np.arange(1, len(timeline))
+        powers = sharpness.powers(trained.outlook, self._state.outcomes, read, leads)
+        law = FilteredFuture(trained, inputs, now, slot, own, level, key, powers)
         return Forecast(timeline.stamps[1:], series.units, series.timezone, own, law)
 
     @property
@@ -149,7 +151,7 @@ class FilteredEstimate(Estimate):
         survey = None if lone and self.training.searched else self._survey
         if survey:
             trained = replace(trained, model=replace(self.model, events=survey.events))
-        seen, levels = in_hindsight(survey, self.timeline)
+        seen, levels, _ = in_hindsight(survey, self.timeline)
         slots = {slot: levels[c.name] for slot, c in enumerate(self.channels) if c.name in levels}
         return Smoothed(trained, trained.lay(seen, {})[0], slots)
 

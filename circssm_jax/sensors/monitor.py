@@ -17,10 +17,14 @@ _LEVEL_STEP = np.radians(0.1)  # a drifting offset is kept to within this
 
 
 class Corrected(NamedTuple):
-    """A timeline without the readings that are set aside, and the `levels` taken off the rest."""
+    """A timeline without the readings that are set aside, and the `levels` taken off the rest.
+
+    A lone sensor's readings are kept even where a monitor finds it `frozen`.
+    """
 
     timeline: Timeline
     levels: Mapping[str, np.ndarray]
+    frozen: np.ndarray | bool = False
 
     @classmethod
     def of(
@@ -123,5 +127,6 @@ class Monitor(NamedTuple):
             np.hstack([values[:, :skip], values])
             for values in (levels, ignored | known.apart[:, None])
         )
-        corrected = Corrected.of(timeline, known.names, *whole)
+        frozen = np.pad(known.lone & (seen.frozen[0] > 0.5), (skip, 0))
+        corrected = Corrected.of(timeline, known.names, *whole)._replace(frozen=frozen)
         return corrected, Standing(beliefs, *[*last, before.set_aside + counted])

@@ -79,6 +79,7 @@ def write(
         "checkpoints": layouts,
         "aside": list(state.aside),
         "recent": dict(state.recent),
+        "outcomes": [[block, own.tolist()] for block, own in state.outcomes.items()],
     }
     coefficients = {
         f"{label}.{name}": values
@@ -178,9 +179,6 @@ def rebuild(stored: container.Stored) -> tuple[GridModel, Training, FilterState,
         )
         checkpoints = [_checkpoint(groups["state"], timeline, False)._replace(sensors=sensors)]
     aside = {reason: stored.series(reason) for reason in header.get("aside", ())}
-    return (
-        trained,
-        training,
-        FilterState((series,), tuple(checkpoints), aside, header.get("recent", {})),
-        monitor,
-    )
+    outcomes = {block: np.array(own) for block, own in header.get("outcomes", ())}
+    state = FilterState((series,), tuple(checkpoints), aside, header.get("recent", {}), outcomes)
+    return trained, training, state, monitor

@@ -15,6 +15,7 @@ from circssm_jax.habits.memory import Memory, steps_since
 from circssm_jax.model.timeline import Timeline, lay_out
 from circssm_jax.sensors.monitor import Monitor, Standing
 from circssm_jax.tracker.grid_model import GridModel
+from circssm_jax.tracker.sharpness import Outcomes
 
 _NEAREST, _SPACING = 24, 8  # checkpoints lie about so many rows back, and so many times further
 
@@ -48,17 +49,24 @@ class FilterState:
         checkpoints: oldest first, ever sparser toward the past; the last is the present.
         aside: rows that are kept out of `parts` for now, by the reason.
         recent: how its latest forecasts scored, as in `Training.held_out`.
+        outcomes: those of its latest forecasts, which set the sharpness of the next.
     """
 
     parts: tuple[Series, ...]
     checkpoints: tuple[Checkpoint, ...]
     aside: Mapping[str, Series] = field(default_factory=dict)
     recent: Mapping[str, float] = field(default_factory=dict)
+    outcomes: Outcomes = field(default_factory=dict)
 
     @property
     def now(self) -> Checkpoint:
         """The present."""
         return self.checkpoints[-1]
+
+
+def checkpoint_before(state: FilterState, row: int) -> Checkpoint | None:
+    """The latest that has yet to see the row before this one."""
+    return next((one for one in state.checkpoints[::-1] if one.rows < row), None)
 
 
 def rows_of(parts: Sequence[Series], start: int, stop: int | None = None) -> Series:
@@ -111,7 +119,7 @@ def filtered(
     timeline, skip = timeline_after(trained, parts, start, stop), min(start.rows, 1)
     seen, sensors = timeline, start.sensors
     if monitor and sensors:
-        (seen, _), sensors = monitor.through(sensors, timeline, skip)
+        (seen, *_), sensors = monitor.through(sensors, timeline, skip)
     inputs, memory = trained.lay(seen, start.memory, skip)
     belief, total = start.belief, start.log_likelihood
     for beliefs, each in hmm.forward(trained.chain(inputs, belief)):
