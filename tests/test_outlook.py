@@ -110,6 +110,17 @@ def test_rows_one_at_a_time_and_all_at_once_and_from_a_file_agree(informed, seri
         np.testing.assert_allclose(densities(tracker, series[now:]), expected, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("error::circssm_jax.DataWarning")
+@pytest.mark.parametrize("column", ["up_dir", "up_speed", "nwp_dir", "nwp_speed"])
+def test_a_pair_with_one_half_blank_is_no_correction_when_it_comes_again(informed, frame, column):
+    rows = frame[: CUT + 20].copy()
+    rows.loc[CUT + 5, column] = np.nan
+    series = cs.read_series(rows, **OPTIONS)
+    tracker = informed.update(series)
+    assert tracker._revised(series, strict=False)[1].changed == 0
+    tracker.update(series, strict=True)
+
+
 @pytest.mark.parametrize("ratio", [0.7, 1, 1.4])
 def test_the_power_finds_the_concentration_of_rounded_readings(informed, ratio):
     # A von Mises density to a power is the one with that many times its concentration.

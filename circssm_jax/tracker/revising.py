@@ -134,11 +134,12 @@ def _overlaid(held: Series, given: Series) -> tuple[Series, np.ndarray]:
         if old.dtype.kind == "M":
             return old
         if old.ndim == 1:
-            whole = np.where(np.isnan(new), old, new)
+            before, whole = old, np.where(np.isnan(new), old, new)
         else:
+            # Ordering also drops blank runs, so both sides are ordered before they are compared.
             whole = newest_first(np.concatenate([new, old], axis=1))
-            old, whole = np.split(concatenated([old, whole]), 2)
-        same = np.isclose(whole, old, _SAME, _SAME, equal_nan=True).all(
+            old, before, whole = np.split(concatenated([old, newest_first(old), whole]), 3)
+        same = np.isclose(whole, before, _SAME, _SAME, equal_nan=True).all(
             axis=tuple(range(1, old.ndim))
         )
         changed[~same] = True
