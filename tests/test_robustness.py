@@ -96,6 +96,21 @@ def test_arviz_takes_repeated_times(hourly):
     assert len(arviz_bridge._arviz()[0].summary(exported)) == 4
 
 
+def test_looking_for_blas_does_not_deadlock_with_an_import_in_another_thread():
+    # The commands load matplotlib in the background while they start to compute.
+    program = """
+import importlib, threading
+from circssm_jax.running import batch
+importing = threading.Thread(target=importlib.import_module, args=("matplotlib.pyplot",))
+importing.start()
+while importing.is_alive():
+    batch._blas_pools.cache_clear()
+    with batch.one_blas_thread():
+        pass
+"""
+    assert subprocess.run([sys.executable, "-c", program], timeout=120).returncode == 0
+
+
 def test_overlapping_calls_leave_blas_as_it_was():
     def threads():
         return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
