@@ -43,11 +43,19 @@ def test_a_tracker_behind_persistence_warns_and_gets_no_green_banner(station, ru
 
 
 @pytest.mark.parametrize(
-    ("score", "words"), [(-0.8, ["WORSE than"]), (0.01, ["close to uniform"]), (0.8, [])]
+    ("score", "origins", "words"),
+    [
+        (-0.8, 99, ["WORSE than"]),
+        (0.01, 999, ["close to uniform"]),
+        (0.1, 15, ["luck"]),
+        (0.1, 99, []),
+        (0.8, 15, []),
+    ],
 )
-def test_a_score_is_set_rightly_against_uniform(score, words):
-    held_out = {"origins": 99, "log_score": score, "ahead": 0.1, "error": 0.1, "coverage_90": 0.9}
+def test_a_score_is_set_rightly_against_uniform(score, origins, words):
+    held_out = {"ahead": 0.1, "error": 0.1, "coverage_90": 0.9}
+    held_out |= {"origins": origins, "log_score": score}
     training = Training(900, 100, True, held_out, True, 0, "cpu", {})
     said = " ".join(training.describe(True))
-    assert [one for one in ("WORSE than", "close to uniform") if one in said] == words
+    assert [one for one in ("WORSE than", "close to uniform", "luck") if one in said] == words
     assert training.forecasts_well == (not words)

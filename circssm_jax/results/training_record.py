@@ -1,11 +1,19 @@
 """`Training`: how a tracker's training went."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 _UNIFORM_SCORE = 0.05
+# A total log score is a log likelihood ratio, so on uniform readings any forecaster reaches this
+# at most one time in twenty (Markov's inequality).
+_LUCKY_TOTAL = math.log(20)
+
+
+def _beats_uniform(figures: Mapping[str, float]) -> bool:
+    return figures["log_score"] >= max(_UNIFORM_SCORE, _LUCKY_TOTAL / figures["origins"])
 
 
 def clearly_behind(figures: Mapping[str, float]) -> bool:
@@ -47,7 +55,7 @@ class Training(NamedTuple):
     def forecasts_well(self) -> bool:
         """False if its held-out forecasts were behind persistence, or no better than a guess."""
         held = self.held_out
-        return not held or (held["ahead"] >= 0 and held["log_score"] >= _UNIFORM_SCORE)
+        return not held or (held["ahead"] >= 0 and _beats_uniform(held))
 
     def describe(self, reads_angles: bool) -> list[str]:
         """How it went, in sentences."""
@@ -68,6 +76,8 @@ class Training(NamedTuple):
             lines.append("That is WORSE than a uniform guess: those rows were unlike the rest.")
         elif held["log_score"] < _UNIFORM_SCORE:
             lines.append("That is close to uniform: it has learned nothing about the next reading.")
+        elif not _beats_uniform(held):
+            lines.append("On so few origins, that lead over uniform may be luck.")
         return lines + self._by_lead_in_words() + self._inputs_in_words()
 
     def skill(self) -> pd.DataFrame:
